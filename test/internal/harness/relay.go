@@ -1,0 +1,161 @@
+package harness
+
+import (
+	"io"
+	"net"
+	"sync"
+)
+
+// Relay forwards TCP connections to a server and breaks them on demand. Put it between a proxy and
+// Redis by giving its Addr as --upstream.
+type Relay struct {
+	Addr string
+
+	listener net.Listener
+	workers  sync.WaitGroup
+
+	mu       sync.Mutex
+	resumed  *sync.Cond
+	target   string
+	links    map[*link]struct{}
+	accepted int
+	refusing bool
+	stalled  bool
+	budget   int // reply bytes left before a cut; negative when no cut is due
+}
+
+// link is one relayed connection.
+type link struct{ client, server net.Conn }
+
+// StartRelay starts a relay to target, a host:port.
+func StartRelay(t TB, target string) *Relay {
+	t.Helper()
+	listener, err := net.Listen("tcp", Loopback(0))
+	check(t, err)
+	r := &Relay{Addr: listener.Addr().String(), listener: listener, target: target, links: map[*link]struct{}{}, budget: -1}
+	r.resumed = sync.NewCond(&r.mu)
+	r.workers.Go(r.accept)
+	t.Cleanup(func() {
+		_ = listener.Close()
+		r.Refuse(true)
+		r.CutAll()
+		r.Resume()
+		r.workers.Wait()
+	})
+	return r
+}
+
+// CutAll closes every open connection. New ones are still accepted.
+func (r *Relay) CutAll() {
+	r.locked(func() {
+		for l := range r.links {
+			r.cut(l)
+		}
+	})
+}
+
+// CutAfter lets n more reply bytes through, over all connections, and then closes the connection that
+// carries the next one. With 0, a command runs and its reply is lost. It acts once. A proxy's
+// background work uses up bytes too, unless it is turned off.
+func (r *Relay) CutAfter(n int) { r.locked(func() { r.budget = n }) }
+
+// Stall holds back all replies until Resume. Commands still reach the server.
+func (r *Relay) Stall() { r.locked(func() { r.stalled = true }) }
+
+// Resume delivers the replies that Stall held back.
+func (r *Relay) Resume() {
+	r.locked(func() { r.stalled = false })
+	r.resumed.Broadcast()
+}
+
+// Refuse sets whether new connections are closed at once.
+func (r *Relay) Refuse(on bool) { r.locked(func() { r.refusing = on }) }
+
+// Retarget sends new connections to another server, as a changed DNS name does. Open ones stay.
+func (r *Relay) Retarget(target string) { r.locked(func() { r.target = target }) }
+
+// Connections returns how many connections are open, and how many were ever relayed.
+func (r *Relay) Connections() (open, total int) {
+	r.locked(func() { open, total = len(r.links), r.accepted })
+	return open, total
+}
+
+func (r *Relay) locked(f func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f()
+}
+
+// cut needs r.mu.
+func (r *Relay) cut(l *link) {
+	_ = l.client.Close()
+	_ = l.server.Close()
+	delete(r.links, l)
+}
+
+func (r *Relay) accept() {
+	for {
+		client, err := r.listener.Accept()
+		if err != nil {
+			return
+		}
+		l := r.connect(client)
+		if l == nil {
+			_ = client.Close()
+			continue
+		}
+		r.workers.Go(func() {
+			_, _ = io.Copy(l.server, l.client) // either end may fail; both mean the same
+			r.locked(func() { r.cut(l) })
+		})
+		r.workers.Go(func() {
+			r.copyReplies(l)
+			r.locked(func() { r.cut(l) })
+		})
+	}
+}
+
+func (r *Relay) connect(client net.Conn) *link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.refusing {
+		return nil
+	}
+	server, err := net.DialTimeout("tcp", r.target, Patience)
+	if err != nil {
+		return nil
+	}
+	l := &link{client, server}
+	r.links[l] = struct{}{}
+	r.accepted++
+	return l
+}
+
+func (r *Relay) copyReplies(l *link) {
+	buffer := make([]byte, 32<<10)
+	for {
+		n, err := l.server.Read(buffer)
+		if err != nil {
+			return
+		}
+		allowed := r.admit(n)
+		if _, err := l.client.Write(buffer[:allowed]); err != nil || allowed < n {
+			return
+		}
+	}
+}
+
+// admit waits out a stall and returns how many of n reply bytes may pass.
+func (r *Relay) admit(n int) int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for r.stalled {
+		r.resumed.Wait()
+	}
+	if r.budget >= n {
+		r.budget -= n
+	} else if r.budget >= 0 {
+		n, r.budget = r.budget, -1
+	}
+	return n
+}
