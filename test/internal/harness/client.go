@@ -209,3 +209,12 @@ func Match(t TB, what string, got Reply, want string) {
 		t.Fatalf("%.1000s\n  got  %.2000v\n  want %.2000s", what, got, want)
 	}
 }
+
+// AsScript returns an EVAL that runs a command through redis.pcall and returns its reply. The command's
+// first argument, if any, is taken for its key.
+func AsScript(args []string) []string {
+	if len(args) == 1 {
+		return []string{"EVAL", "return redis.pcall('" + args[0] + "')", "0"}
+	}
+	return append([]string{"EVAL", "return redis.pcall('" + args[0] + "', KEYS[1], unpack(ARGV))", "1"}, args[1:]...)
+}

@@ -128,6 +128,17 @@ func (r Reply) Sorted(group int) Reply {
 	return r
 }
 
+// unordered gives, for replies with no defined order, how many items belong together.
+var unordered = map[string]int{"EXHKEYS": 1, "EXHVALS": 1, "EXHGETALL": 2, "EXHGETALLWITHVER": 3, "KEYS": 1}
+
+// InOrder sorts the reply if it is that of KEYS or of a command that lists a whole TairHash.
+func (r Reply) InOrder(command string) Reply {
+	if group := unordered[strings.ToUpper(command)]; group > 0 {
+		return r.Sorted(group)
+	}
+	return r
+}
+
 // String prints the reply on one line:
 //
 //	+OK   -ERR no such key   :1   $value   $"two words"   $""   nil   nil-array   [$a :1 []]
