@@ -1,0 +1,114 @@
+package format
+
+import (
+	"bytes"
+	"strconv"
+)
+
+// Prefix begins the name of every bookkeeping key.
+const Prefix = "__tairproxy:"
+
+// Slots is the number of hash slots in a Redis Cluster.
+const Slots = 16384
+
+// Reserved reports whether name belongs to the proxy.
+func Reserved(name []byte) bool {
+	return len(name) >= len(Prefix) && string(name[:len(Prefix)]) == Prefix
+}
+
+// Side names a kind of bookkeeping key that belongs to one user key.
+type Side byte
+
+// The kinds of side key.
+const (
+	Deadlines Side = 'd' // level two: a large hash's fields by deadline
+	Order     Side = 'o' // a large hash's fields in byte order
+	Staging   Side = 's' // a copy under construction; it has a TTL
+)
+
+// AppendSideKey appends the name of a side key of key, which is in slot.
+func AppendSideKey(dst []byte, side Side, slot int, key []byte) []byte {
+	dst = append(appendSlotPrefix(dst, slot), byte(side), ':')
+	return append(dst, key...)
+}
+
+// SideKeyLen returns the length of what AppendSideKey appends.
+func SideKeyLen(slot int, key []byte) int {
+	return len(Prefix) + len("{}:d:") + len(tags[slot]) + len(key)
+}
+
+// OwnerOf returns the kind and the user key of a side key.
+func OwnerOf(name []byte) (side Side, key []byte, ok bool) {
+	_, rest, _ := bytes.Cut(name, []byte("}:"))
+	if !Reserved(name) || len(rest) < 2 || rest[1] != ':' {
+		return 0, nil, false
+	}
+	return Side(rest[0]), rest[2:], true
+}
+
+// Shard is the part of a database that shares one level-one index and one
+// registry: a slot in a cluster, and Whole otherwise.
+type Shard int
+
+// Whole is the only shard of a database that is not clustered.
+const Whole Shard = -1
+
+// DueKey names level one: the shard's keys by their earliest deadline.
+func (s Shard) DueKey() string { return s.key("due") }
+
+// RegistryKey names the set of the shard's side keys, which lets DBSIZE leave them out.
+func (s Shard) RegistryKey() string { return s.key("keys") }
+
+// FenceKey names a key that exists only inside the script that fences a WAIT.
+func (s Shard) FenceKey() string { return s.key("fence") }
+
+func (s Shard) key(name string) string {
+	if s == Whole {
+		return Prefix + name
+	}
+	return string(appendSlotPrefix(nil, int(s))) + name
+}
+
+func appendSlotPrefix(dst []byte, slot int) []byte {
+	return append(append(append(dst, Prefix+"{"...), tags[slot]...), "}:"...)
+}
+
+// Slot returns the cluster slot of key.
+func Slot(key []byte) int {
+	if open := bytes.IndexByte(key, '{'); open >= 0 {
+		if n := bytes.IndexByte(key[open+1:], '}'); n > 0 {
+			key = key[open+1 : open+1+n]
+		}
+	}
+	var crc uint16
+	for _, c := range key {
+		crc = crc<<8 ^ crcTable[byte(crc>>8)^c]
+	}
+	return int(crc % Slots)
+}
+
+// crcTable drives CRC-16/XMODEM.
+var crcTable = func() (table [256]uint16) {
+	for i := range table {
+		crc := uint16(i) << 8
+		for range 8 {
+			crc = crc<<1 ^ 0x1021*(crc>>15)
+		}
+		table[i] = crc
+	}
+	return table
+}()
+
+// tags holds, for each slot, the smallest base-36 numeral that hashes to it. A
+// key may be empty or hold braces, so it cannot serve as its own hash tag.
+var tags = func() (table [Slots]string) {
+	var buffer [8]byte
+	for n, missing := int64(0), Slots; missing > 0; n++ {
+		tag := strconv.AppendInt(buffer[:0], n, 36)
+		if slot := Slot(tag); table[slot] == "" {
+			table[slot] = string(tag)
+			missing--
+		}
+	}
+	return table
+}()

@@ -1,0 +1,41 @@
+-- needs: state format
+-- Reading a page of a large hash through its order index.
+
+-- The index is whole if it carries the hash's stamp, which makes it a subset
+-- of the hash, and is as long: its stamp counts for the marker.
+local function orderIsWhole()
+  return orderKey and type(rcall('ZSCORE', orderKey, PRIVATE .. marker)) == 'string'
+    and call('ZCARD', orderKey) == call('HLEN', key)
+end
+
+-- Returns up to count fields from bound on, which is in ZRANGEBYLEX's notation.
+local function range(bound, descending, count)
+  local fields = {}
+  for _, field in ipairs(call(descending and 'ZREVRANGEBYLEX' or 'ZRANGEBYLEX', orderKey,
+      bound, descending and '-' or '+', 'LIMIT', 0, count + 1)) do
+    if field ~= PRIVATE .. marker and #fields < count then
+      fields[#fields + 1] = field
+    end
+  end
+  return fields
+end
+
+-- Returns the fields that the scan visits and the one after them, with their
+-- entries; nil if the index cannot be trusted.
+local function indexedPage(op, subkey, count, descending)
+  if not orderIsWhole() then
+    return nil
+  end
+  local bound = op == '^' and '-' or op == '$' and '+' or (#op == 2 and '[' or '(') .. subkey
+  local start = range(bound, op == '$' or byte(op) == 60, 1)[1]
+  local entries = {}
+  if start and (op ~= '==' or start == subkey) then
+    for i, field in ipairs(range('[' .. start, descending, count + 1)) do
+      entries[2 * i - 1], entries[2 * i] = field, call('HGET', key, field)
+      if not entries[2 * i] then
+        return nil
+      end
+    end
+  end
+  return entries
+end

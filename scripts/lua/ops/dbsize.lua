@@ -1,0 +1,11 @@
+-- needs: state
+-- No keys. Arguments: the reserved prefix. Result: the number of users' keys.
+function ops.dbsize(_, first)
+  local size = call('DBSIZE')
+  -- Counting needs no trust in the registry, but only a small database allows it.
+  local page = size <= 1000 and rcall('SCAN', 0, 'MATCH', args[first] .. '*', 'COUNT', 5000)
+  if page and page[1] == '0' then
+    return size - #page[2]
+  end
+  return math.max(size - call('SCARD', registryKey) - call('EXISTS', dueKey, registryKey), 0)
+end

@@ -1,0 +1,13 @@
+-- needs: state format options hash
+-- All four commands that set a field's deadline; the time is among the options.
+-- Arguments: field. Result: 1, or 0 if it is missing.
+function ops.exhexpire(o, first)
+  local field, deadline = args[first], (o.ex or o.px) == '0' and 1 or deadlineOf(o)
+  local was, wasDeadline, wasNoactive, start, entry = load(field)
+  if not was then
+    return 0
+  end
+  entry = encode(nextVersion(o, was), deadline, o.noactive, sub(entry, start))
+  store(field, entry, deadline, o.noactive, wasDeadline, wasNoactive)
+  return 1
+end

@@ -1,0 +1,7 @@
+-- needs: state
+-- A write that leaves nothing behind. After it, WAIT on the same connection
+-- covers all that the server did before. The key is a reserved one.
+function ops.fence()
+  call('HSET', key, '', '')
+  return call('HDEL', key, '')
+end

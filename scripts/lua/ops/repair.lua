@@ -1,0 +1,58 @@
+-- needs: state format index sweep adopt
+-- The repair scan's operations.
+
+-- Checks one key against its bookkeeping. No arguments. Result: what it found:
+-- 'large', 'filed', 'dropped' or 'sound'; nil if the call's budget is spent.
+function ops.repair()
+  if budget <= 0 then
+    return false
+  end
+  budget = budget - 6
+  local value = rcall('TYPE', key).ok == 'hash' and call('HGET', key, MARKER)
+  local kind = value and sub(value, 1, 2)
+  if not dueKey or kind and kind ~= HASH and kind ~= STRING then
+    return 'sound'
+  end
+  marker = kind == HASH and value
+  local filed, first, outcome = call('ZSCORE', dueKey, key), nil, 'sound'
+  if marker and marker ~= HASH then
+    for _, sideKey in ipairs({deadlinesKey, orderKey}) do
+      call(call('EXISTS', sideKey) == 1 and 'SADD' or 'SREM', registryKey, sideKey)
+    end
+    first, outcome = tonumber(call('ZRANGE', deadlinesKey, 0, 0, 'WITHSCORES')[2] or ''), 'large'
+  elseif call('UNLINK', deadlinesKey, orderKey) + call('SREM', registryKey, deadlinesKey, orderKey) > 0 then
+    outcome = 'dropped'
+  end
+  if marker == HASH then
+    local entries = call('HGETALL', key)
+    spend(entries)
+    first = select(2, scores(entries))
+  end
+  if first and (tonumber(filed or '') or math.huge) > first then
+    fileKey(first)
+    return outcome == 'large' and outcome or 'filed'
+  elseif filed and not first then
+    call('ZREM', dueKey, key)
+    return outcome == 'large' and outcome or 'dropped'
+  end
+  return outcome
+end
+
+-- Files a slice of a large hash in level two. Arguments: cursor. Result: the next one.
+function ops.audit(_, first)
+  local cursor = args[first]
+  marker = hashMarker()
+  if not marker or marker == HASH then
+    return '0'
+  end
+  repeat
+    cursor = refile(cursor)
+  until cursor == '0' or budget <= 0
+  return cursor
+end
+
+-- Files a key that was written without its indexes. No arguments.
+function ops.adopt()
+  adopt()
+  return true
+end
