@@ -1,0 +1,127 @@
+// Package script assembles the fragments of scripts/lua into scripts.
+package script
+
+import (
+	"crypto/sha1"
+	"encoding/hex"
+	"io/fs"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/tairproxy/tairproxy/scripts/lua"
+)
+
+// Script is Lua source and the name under which Redis caches it.
+type Script struct {
+	Source string
+	SHA    string
+}
+
+// New names source as Redis does.
+func New(source string) *Script {
+	sum := sha1.Sum([]byte(source))
+	return &Script{Source: source, SHA: hex.EncodeToString(sum[:])}
+}
+
+type recipe struct {
+	ops [MaxOps]string
+}
+
+// MaxOps is how many kinds of operation one batch script can hold. Redis keeps
+// every script that it has seen, so the combinations have to be few.
+const MaxOps = 2
+
+var batches struct {
+	sync.RWMutex
+	built map[recipe]*Script
+}
+
+// For returns the batch script that holds the named operations, at most MaxOps
+// of them. Redis evaluates all of a script's definitions on each call, so a
+// script holds no more than its operations need.
+func For(ops ...string) *Script {
+	var key recipe
+	copy(key.ops[:], ops)
+	slices.Sort(key.ops[:len(ops)])
+	batches.RLock()
+	script := batches.built[key]
+	batches.RUnlock()
+	if script != nil {
+		return script
+	}
+	script = New(assemble(key.ops[:len(ops)], "run/batch"))
+	batches.Lock()
+	defer batches.Unlock()
+	if batches.built == nil {
+		batches.built = map[recipe]*Script{}
+	}
+	batches.built[key] = script
+	return script
+}
+
+// Shim returns, on one line, the body of a function that stands in front of a
+// user's script. See run/shim.lua.
+func Shim(ops []string) string { return assemble(ops, "run/shim") }
+
+func assemble(ops []string, entry string) string {
+	var order []string
+	var include func(name string)
+	include = func(name string) {
+		if slices.Contains(order, name) {
+			return
+		}
+		for _, need := range library().needs[name] {
+			include(need)
+		}
+		order = append(order, name)
+	}
+	for _, op := range ops {
+		file, ok := library().definers[op]
+		if !ok {
+			panic("no file in scripts/lua/ops defines the operation " + op)
+		}
+		include(file)
+	}
+	include(entry)
+	for i, name := range order {
+		order[i] = library().code[name]
+	}
+	return strings.Join(order, " ")
+}
+
+// index describes the fragments, by names such as "lib/state".
+type index struct {
+	code     map[string]string
+	needs    map[string][]string
+	definers map[string]string // by operation
+}
+
+var library = sync.OnceValue(func() index {
+	needsLine := regexp.MustCompile(`(?m)^-- needs:(.*)`)
+	definition := regexp.MustCompile(`(?m)^(?:function ops\.\w+|ops\.[^=]+=)`)
+	opName := regexp.MustCompile(`ops\.(\w+)`)
+
+	all := index{map[string]string{}, map[string][]string{}, map[string]string{}}
+	paths, _ := fs.Glob(lua.Files, "*/*.lua")
+	for _, path := range paths {
+		content, _ := lua.Files.ReadFile(path)
+		name, source := strings.TrimSuffix(path, ".lua"), string(content)
+		all.code[name] = minify(source)
+		for _, line := range needsLine.FindAllStringSubmatch(source, -1) {
+			for need := range strings.FieldsSeq(line[1]) {
+				if !strings.Contains(need, "/") {
+					need = "lib/" + need
+				}
+				all.needs[name] = append(all.needs[name], need)
+			}
+		}
+		for _, head := range definition.FindAllString(source, -1) {
+			for _, op := range opName.FindAllStringSubmatch(head, -1) {
+				all.definers[op[1]] = name
+			}
+		}
+	}
+	return all
+})
