@@ -25,6 +25,8 @@ type ProtocolError string
 
 func (e ProtocolError) Error() string { return "ERR Protocol error: " + string(e) }
 
+const errTooLong = ProtocolError("command exceeds the proxy's --max-command-bytes")
+
 // Command is one request. Raw is its well-formed RESP encoding, and Args point
 // into Raw.
 type Command struct {
@@ -48,11 +50,13 @@ type Parser struct {
 // for more input: call again with the same bytes and more. A command with no
 // arguments is to be skipped. The command is valid until the next call.
 func (p *Parser) Next(data []byte) (Command, int, error) {
-	if len(data) == 0 {
-		return Command{}, 0, nil
-	}
+	// Stale arguments would keep the buffer of a large command alive.
 	if cap(p.args) > 1024 {
 		p.args = nil
+	}
+	clear(p.args)
+	if len(data) == 0 {
+		return Command{}, 0, nil
 	}
 	if data[0] != '*' {
 		return p.inline(data)
@@ -64,7 +68,7 @@ func (p *Parser) Next(data []byte) (Command, int, error) {
 		n, err = p.multibulk(data, true)
 	}
 	if err == nil && (int64(n) > p.Limits.CommandBytes || n == 0 && int64(len(data)) > p.Limits.CommandBytes) {
-		err = ProtocolError("command exceeds the proxy's --max-command-bytes")
+		err = errTooLong
 	}
 	if n == 0 || err != nil {
 		return Command{}, 0, err

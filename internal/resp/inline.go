@@ -29,6 +29,9 @@ func (p *Parser) inline(data []byte) (Command, int, error) {
 		words, line = append(words, word), rest
 	}
 	raw := AppendCommand(nil, words...)
+	if int64(len(raw)) > p.Limits.CommandBytes {
+		return Command{}, 0, errTooLong
+	}
 	if _, err := p.multibulk(raw, true); err != nil {
 		return Command{}, 0, err
 	}
