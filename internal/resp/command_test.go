@@ -180,7 +180,7 @@ func TestParserLetsGoOfALargeCommand(t *testing.T) {
 }
 
 func TestIsIgnoresOnlyASCIICase(t *testing.T) {
-	for arg, want := range map[string]bool{"keepttl": true, "KeepTTL": true, "keeptt": false, "keepttl ": false, "\u212aeepttl": false} {
+	for arg, want := range map[string]bool{"keepttl": true, "KeepTTL": true, "keeptt": false, "keepttls": false, "\u212aeepttl": false} {
 		if Is([]byte(arg), "keepttl") != want || bytes.Equal(AppendLower(nil, []byte(arg)), []byte("keepttl")) != want {
 			t.Errorf("%q: want %t", arg, want)
 		}

@@ -80,7 +80,7 @@ func skipValue(text string) (rest string, ok bool) {
 	if !ok || line == "" {
 		return "", false
 	}
-	if strings.Contains("+-:_,#(", line[:1]) || line == "$-1" || line == "*-1" {
+	if strings.ContainsAny(line[:1], "+-:_,#(") || line == "$-1" || line == "*-1" {
 		return rest, true
 	}
 	n, err := strconv.Atoi(line[1:])

@@ -1,6 +1,7 @@
 package safety
 
 import (
+	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -47,9 +48,10 @@ func TestATransactionRunsWholeOrNotAtAllWhereverItIsCut(t *testing.T) {
 		other.Await("MSET n 0", "+OK")
 		other.Pipeline(commands("EXHSET x n 0 ; HSET h n 0")...)
 		for i, step := range steps {
-			if cut == 2*i {
+			switch cut {
+			case 2 * i:
 				s.relay.CutAll()
-			} else if cut == 2*i+1 {
+			case 2*i + 1:
 				s.relay.CutAfter(1)
 			}
 			got, err := c.TryDo(step...)
@@ -96,7 +98,7 @@ func TestNoCommandOvertakesOneThatTimedOut(t *testing.T) {
 	c.Await("PING", "+PONG")
 	c.Must("RPUSH", "list", "third")
 	got := strings.Join(c.Must("LRANGE", "list", "0", "-1").Strings(), " ")
-	if !strings.Contains("|start first second third|start first third|start second third|start third|", "|"+got+"|") {
+	if !regexp.MustCompile(`^start( first)?( second)? third$`).MatchString(got) {
 		t.Errorf("the list is %s", got)
 	}
 }

@@ -110,11 +110,11 @@ func TestClientUnblockTakesTheProxysIDs(t *testing.T) {
 	waiter, other := s.dial(), s.dial()
 	id := waiter.Must("CLIENT", "ID").Text
 	other.Expect("CLIENT UNBLOCK "+id, ":0")
-	for reason, want := range map[string]string{"": "nil-array", " ERROR": "-UNBLOCKED ..."} {
+	for reason, want := range map[string]string{"": "nil-array", "ERROR": "-UNBLOCKED ..."} {
 		waiter.Send("BLPOP", "k", "0")
 		s.awaitBlocked(1)
 		other.Expect("CLIENT UNBLOCK 999999", ":0")
-		other.Expect("CLIENT UNBLOCK "+id+reason, ":1")
+		other.Expect("CLIENT UNBLOCK "+id+" "+reason, ":1")
 		waiter.ExpectRead(want)
 	}
 }

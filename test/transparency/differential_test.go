@@ -2,6 +2,7 @@ package transparency
 
 import (
 	_ "embed"
+	"slices"
 	"strings"
 	"testing"
 
@@ -39,7 +40,7 @@ func TestEveryCommandRefusesAWrongArityInTheSameWords(t *testing.T) {
 	tried := 0
 	for _, entry := range m.bare.Do(t, "COMMAND").Items {
 		name, arity := entry.Items[0].Text, int(entry.Items[1].Int)
-		if strings.Contains(" sync psync replconf post host: ", " "+name+" ") {
+		if slices.Contains([]string{"sync", "psync", "replconf", "post", "host:"}, name) {
 			continue
 		}
 		counts := []int{arity - 2, arity}
