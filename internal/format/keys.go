@@ -8,6 +8,9 @@ import (
 // Prefix begins the name of every bookkeeping key.
 const Prefix = "__tairproxy:"
 
+// ErrReserved is the reply to a client that names a bookkeeping key.
+const ErrReserved = "ERR tairproxy: key names that begin with " + Prefix + " are reserved"
+
 // Slots is the number of hash slots in a Redis Cluster.
 const Slots = 16384
 

@@ -19,15 +19,16 @@ local function scoreOf(deadline, noactive)
   end
 end
 
--- Makes sure that the sweeper visits the key no later than score.
+-- Makes sure that the sweeper visits the key no later than score. In a bare
+-- call the proxy learns of the need from earliest, and files the key itself.
 local function fileKey(score)
-  if dueKey then
-    local filed = marker and call('ZSCORE', dueKey, key)
-    if not filed or tonumber(filed) > score then
+  local filed = dueKey and marker and call('ZSCORE', dueKey, key)
+  if not filed or tonumber(filed) > score then
+    if dueKey then
       call('ZADD', dueKey, score, key)
-      if earliest == 0 or score < earliest then
-        earliest = score
-      end
+    end
+    if earliest == 0 or score < earliest then
+      earliest = score
     end
   end
 end

@@ -16,8 +16,9 @@ function checks.field(text)
 end
 
 function checks.integer(text, param)
-  return isInteger(text) and not less(integer(text), integer(param.min))
-    and not less(integer(param.max), integer(text)) and text or nil
+  if isInteger(text) then
+    return (less(integer(text), integer(param.min)) or less(integer(param.max), integer(text))) and fail(SYNTAX) or text
+  end
 end
 
 function checks.float(text)

@@ -1,7 +1,9 @@
 -- needs: state format index hash sweep
 -- Active expiry of one key that level one calls due. No arguments.
 -- Result: 1, or 0 if the call's budget was spent before this key's turn.
-function ops.sweep()
+-- o.budget lowers the budget, for calls that are sent together.
+function ops.sweep(o)
+  budget = math.min(budget, tonumber(o.budget or budget))
   if budget <= 0 then
     return 0
   end

@@ -1,0 +1,147 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/resp"
+)
+
+const (
+	// One silent node must leave time to ask the others.
+	nodePatience = 400 * time.Millisecond
+	// A node that has lost its slots may still owe redirections.
+	partingGrace = time.Second
+)
+
+// namedNode returns the node at addr, as the node from spelled it.
+func (u *Upstream) namedNode(from *Node, addr string) *Node {
+	colon := strings.LastIndexByte(addr, ':')
+	return u.nodeAt(endpoint(from, addr[:max(colon, 0)], addr[colon+1:]))
+}
+
+func endpoint(from *Node, host, port string) string {
+	if host == "" || host == "?" {
+		host, _, _ = net.SplitHostPort(from.Addr)
+	}
+	return net.JoinHostPort(strings.Trim(host, "[]"), port)
+}
+
+func (u *Upstream) nodeAt(addr string) *Node {
+	u.nodesMu.Lock()
+	defer u.nodesMu.Unlock()
+	if u.nodes[addr] == nil {
+		u.nodes[addr] = u.newNode(addr)
+	}
+	return u.nodes[addr]
+}
+
+// surveyCluster takes the layout from the first node that answers, and then examines the masters.
+func (u *Upstream) surveyCluster(ctx context.Context) (err error) {
+	masters := slices.Clone(u.Topology().Masters)
+	rand.Shuffle(len(masters), func(i, j int) { masters[i], masters[j] = masters[j], masters[i] })
+	var addrs, failing []string
+	for _, node := range masters {
+		if node.failing.Load() {
+			failing = append(failing, node.Addr)
+		} else {
+			addrs = append(addrs, node.Addr)
+		}
+	}
+	for _, addr := range slices.Concat(addrs, u.contacts, failing) {
+		if err = u.readSlots(ctx, u.nodeAt(addr)); err == nil {
+			break
+		}
+	}
+	if err != nil {
+		return err
+	}
+	t := u.Topology()
+	for _, node := range t.Masters {
+		brief, cancel := context.WithTimeout(ctx, nodePatience)
+		if _, failure := u.examine(brief, node); failure != nil {
+			err = fmt.Errorf("cluster node %s: %w", node.Addr, failure)
+		}
+		cancel()
+	}
+	if err == nil && slices.Contains(t.owners[:], nil) {
+		err = errors.New("some of the cluster's slots have no master")
+	}
+	return err
+}
+
+func (u *Upstream) readSlots(ctx context.Context, from *Node) error {
+	ctx, cancel := context.WithTimeout(ctx, nodePatience)
+	defer cancel()
+	reply := u.watcher.Do(ctx, from, "CLUSTER", "SLOTS")
+	if reply.IsError() {
+		from.failing.Store(true)
+		return fmt.Errorf("CLUSTER SLOTS on %s: %w", from.Addr, reply.Err())
+	}
+	next := &Topology{Clustered: true, owners: new([format.Slots]*Node)}
+	var contacts []string
+	address := func(member resp.Value) string {
+		return endpoint(from, member.At(0).Text(), strconv.FormatInt(member.At(1).Int(), 10))
+	}
+	for span := range reply.Items().All {
+		items := span.Items()
+		first, last, master := items.Next().Int(), items.Next().Int(), u.nodeAt(address(items.Next()))
+		for slot := max(first, 0); slot <= min(last, format.Slots-1); slot++ {
+			next.owners[slot] = master
+		}
+		for replica := range items.All {
+			contacts = append(contacts, address(replica))
+		}
+	}
+	for slot, owner := range next.owners {
+		if owner != nil && (slot == 0 || owner != next.owners[slot-1]) && !slices.Contains(next.Masters, owner) {
+			next.Masters = append(next.Masters, owner)
+		}
+	}
+	if len(next.Masters) == 0 {
+		return fmt.Errorf("cluster node %s knows of no slots", from.Addr)
+	}
+	slices.Sort(contacts)
+	u.contacts = append(slices.Compact(contacts), u.config.Addr)
+	u.install(next)
+	return nil
+}
+
+func (u *Upstream) install(next *Topology) {
+	old := u.Topology()
+	u.discovered.Store(true)
+	if old.Clustered && *old.owners == *next.owners {
+		return
+	}
+	u.topology.Store(next)
+	if !slices.Equal(old.Masters, next.Masters) {
+		addrs := make([]string, len(next.Masters))
+		for i, node := range next.Masters {
+			addrs[i] = node.Addr
+		}
+		u.log.Info("the cluster's masters have changed", zap.Strings("masters", addrs))
+	}
+	u.nodesMu.Lock()
+	defer u.nodesMu.Unlock()
+	for _, node := range old.Masters {
+		if slices.Contains(next.Masters, node) {
+			continue
+		}
+		delete(u.nodes, node.Addr)
+		if node.failing.Load() {
+			node.cancel()
+		} else {
+			time.AfterFunc(partingGrace, node.cancel)
+		}
+	}
+}

@@ -1,0 +1,117 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
+)
+
+const sentinelPatience = 400 * time.Millisecond
+
+// sentinels is the monitor's view of Sentinel.
+type sentinels struct {
+	clients []*redis.SentinelClient
+	epoch   int64 // of the configuration that named the current master
+}
+
+type verdict struct {
+	addr  string
+	epoch int64
+	err   error
+}
+
+func (u *Upstream) openSentinels() {
+	for _, addr := range u.config.Sentinels {
+		options := &redis.Options{
+			Addr: addr, Username: u.config.SentinelIdentity.User, Password: u.config.SentinelIdentity.Password,
+			Protocol: 2, DisableIdentity: true, MaxRetries: -1, DialerRetries: 1, PoolSize: 1, ContextTimeoutEnabled: true,
+		}
+		if u.config.SentinelTLS != nil {
+			host, _, _ := net.SplitHostPort(addr)
+			options.TLSConfig = u.config.SentinelTLS(host)
+		}
+		u.sentinels.clients = append(u.sentinels.clients, redis.NewSentinelClient(options))
+	}
+}
+
+func (u *Upstream) closeSentinels() {
+	u.surveying.Lock()
+	defer u.surveying.Unlock()
+	for _, client := range u.sentinels.clients {
+		client.Close()
+	}
+}
+
+// surveySentinels asks every Sentinel, since one that was cut off still names
+// the old master. The highest configuration epoch wins.
+func (u *Upstream) surveySentinels(ctx context.Context) error {
+	if u.sentinels.clients == nil {
+		u.openSentinels()
+	}
+	verdicts := make([]verdict, len(u.sentinels.clients))
+	var asking sync.WaitGroup
+	for i, client := range u.sentinels.clients {
+		asking.Go(func() { verdicts[i] = askSentinel(ctx, client, u.config.MasterName) })
+	}
+	asking.Wait()
+	best, unanimous := verdicts[0], true
+	for _, v := range verdicts {
+		unanimous = unanimous && v.err == nil
+		if v.err == nil && (best.err != nil || v.epoch > best.epoch) {
+			best = v
+		}
+	}
+
+	current := u.Topology().Owner(-1)
+	switch {
+	case best.err != nil && current == nil:
+		return fmt.Errorf("no Sentinel names the master %q: %w", u.config.MasterName, best.err)
+	case best.err != nil:
+		// The master goes on serving while the Sentinels are away.
+	case current != nil && current.Addr == best.addr:
+		u.sentinels.epoch = max(u.sentinels.epoch, best.epoch)
+	case current == nil || best.epoch >= u.sentinels.epoch || unanimous || current.Replica():
+		old := current
+		current, u.sentinels.epoch = u.newNode(best.addr), best.epoch
+		u.topology.Store(&Topology{Masters: []*Node{current}})
+		u.discovered.Store(true)
+		u.log.Info("Sentinel names a master", zap.String("master", best.addr))
+		if old != nil {
+			old.cancel()
+		}
+	}
+
+	brief, cancel := context.WithTimeout(ctx, 2*sentinelPatience)
+	defer cancel()
+	if _, err := u.examine(brief, current); err != nil {
+		return err
+	}
+	if current.Replica() {
+		return fmt.Errorf("%s, which Sentinel names as the master, is a replica", current.Addr)
+	}
+	return nil
+}
+
+func askSentinel(ctx context.Context, client *redis.SentinelClient, name string) verdict {
+	ctx, cancel := context.WithTimeout(ctx, sentinelPatience)
+	defer cancel()
+	// The epoch rises at the promotion. So does the answer to get-master-addr-by-name,
+	// while the address in SENTINEL MASTER lags until the failover is over.
+	state, err := client.Master(ctx, name).Result()
+	if err != nil {
+		return verdict{err: err}
+	}
+	addr, err := client.GetMasterAddrByName(ctx, name).Result()
+	if err != nil || len(addr) != 2 {
+		return verdict{err: errors.Join(errors.New("no address for the master"), err)}
+	}
+	epoch, _ := strconv.ParseInt(state["config-epoch"], 10, 64)
+	return verdict{addr: net.JoinHostPort(addr[0], addr[1]), epoch: epoch}
+}

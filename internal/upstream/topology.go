@@ -1,0 +1,114 @@
+package upstream
+
+import (
+	"context"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+)
+
+// Node is one Redis server for as long as it is a master, or the one server that the upstream names.
+type Node struct {
+	Addr       string
+	serverName string // for TLS
+
+	// ctx ends when the node leaves the topology, and its connections with it.
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	// Links made in an earlier generation are replaced, which resolves the address again.
+	generation atomic.Int64
+	redialedAt atomic.Int64
+
+	// offset is the server's clock minus the proxy's monotonic one, in milliseconds; 0 if unknown.
+	offset  atomic.Int64
+	replica atomic.Bool
+	// failing says that the node did not answer the monitor, so keyless commands avoid it.
+	failing atomic.Bool
+}
+
+var started = time.Now()
+
+func monotonic() int64 { return time.Since(started).Milliseconds() }
+
+func (u *Upstream) newNode(addr string) *Node {
+	n := &Node{Addr: addr}
+	n.ctx, n.cancel = context.WithCancel(u.ctx)
+	// A cluster names its nodes by IP address, and their certificates bear the name in the URL.
+	if n.serverName, _, _ = net.SplitHostPort(addr); net.ParseIP(n.serverName) != nil && u.config.Addr != "" {
+		n.serverName, _, _ = net.SplitHostPort(u.config.Addr)
+	}
+	n.redialedAt.Store(-time.Second.Milliseconds())
+	return n
+}
+
+// Context ends when the node leaves the topology.
+func (n *Node) Context() context.Context { return n.ctx }
+
+// Replica reports whether the node was a replica when it was last asked.
+func (n *Node) Replica() bool { return n.replica.Load() }
+
+// Now estimates the server's time, erring on the early side. It is 0 until the clock has been read.
+func (n *Node) Now() int64 {
+	if offset := n.offset.Load(); offset != 0 {
+		return monotonic() + offset - 1
+	}
+	return 0
+}
+
+// SetClock records a reading of the server's time that has just arrived.
+func (n *Node) SetClock(now int64) {
+	if now != 0 {
+		n.offset.Store(now - monotonic())
+	}
+}
+
+// Redial has the node's connections replaced as they fall idle, at most once a second.
+func (n *Node) Redial() {
+	if last, now := n.redialedAt.Load(), monotonic(); now-last >= 1000 && n.redialedAt.CompareAndSwap(last, now) {
+		n.generation.Add(1)
+	}
+}
+
+// Topology is where the keys are. It is never changed, only replaced.
+type Topology struct {
+	Clustered bool
+	// Masters is sorted by first slot. It is empty until Sentinel has named a master.
+	Masters []*Node
+	owners  *[format.Slots]*Node
+}
+
+// Topology returns the latest known layout.
+func (u *Upstream) Topology() *Topology { return u.topology.Load() }
+
+// Owner returns the node for slot, or any node for a negative one. It is nil if there is none.
+func (t *Topology) Owner(slot int) *Node {
+	if t.Clustered && slot >= 0 && t.owners[slot] != nil {
+		return t.owners[slot]
+	}
+	for i, node := range t.Masters {
+		if i == len(t.Masters)-1 || !node.failing.Load() {
+			return node
+		}
+	}
+	return nil
+}
+
+// Slots returns the slots that node owns in a cluster.
+func (t *Topology) Slots(node *Node) (slots []int) {
+	for slot, owner := range t.owners {
+		if owner == node {
+			slots = append(slots, slot)
+		}
+	}
+	return slots
+}
+
+func (t *Topology) route(call *Call) *Node {
+	if call.Node != nil {
+		return call.Node
+	}
+	return t.Owner(call.Slot)
+}
