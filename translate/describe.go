@@ -1,0 +1,202 @@
+package translate
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/tairproxy/tairproxy/internal/glob"
+	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/resp"
+)
+
+// planCommand adds the extended commands to the replies of COMMAND. Redis is
+// asked in every case, and its errors stand.
+func planCommand(p *plan.Plan) {
+	args, sub := p.Command.Args, "info"
+	if len(args) > 1 {
+		sub = strings.ToLower(string(args[1]))
+	}
+	names := args[min(2, len(args)):]
+	amend := func(edit func(r *plan.Result, reply resp.Value)) {
+		p.Shape = func(_ *plan.Plan, r *plan.Result) {
+			if reply := resp.Value(r.In); reply.IsError() {
+				r.Reply(reply)
+			} else {
+				edit(r, reply)
+			}
+		}
+	}
+	switch sub {
+	case "count":
+		amend(func(r *plan.Result, reply resp.Value) { r.Reply(resp.Integer(reply.Int() + int64(len(table)))) })
+	case "list":
+		amend(func(r *plan.Result, reply resp.Value) {
+			listed := slices.DeleteFunc(slices.Clone(table), func(c *command) bool { return !c.passes(names) })
+			r.Out = append(redcon.AppendArray(r.Out, reply.Len()+len(listed)), reply.Items()...)
+			for _, c := range listed {
+				r.Out = resp.AppendBulk(r.Out, c.name)
+			}
+		})
+	case "info":
+		if len(names) > 0 {
+			// GET shows how long this server's entries are.
+			p.Raw = resp.AppendCommand(nil, append(slices.Clone(args), []byte("get"))...)
+		}
+		amend(func(r *plan.Result, reply resp.Value) { r.Out = appendInfos(r.Out, p.Protocol, names, reply) })
+	case "docs":
+		amend(func(r *plan.Result, reply resp.Value) {
+			documented := named(names)
+			r.Out = append(p.Protocol.AppendMap(r.Out, reply.Len()/2+len(documented)), reply.Items()...)
+			for _, c := range documented {
+				r.Out = c.appendDocs(resp.AppendBulk(r.Out, c.name), p.Protocol)
+			}
+		})
+	case "getkeys", "getkeysandflags":
+		if len(names) > 0 && lookUp(names[0]) != nil {
+			p.Raw = resp.AppendCommand(nil, append(slices.Clone(args[:2]), lookUp(names[0]).standIn(names)...)...)
+		}
+	}
+}
+
+func lookUp(name []byte) *command { return byName[strings.ToLower(string(name))] }
+
+// named returns the extended commands among names, or all if there are no names.
+func named(names [][]byte) []*command {
+	if len(names) == 0 {
+		return table
+	}
+	var commands []*command
+	for _, name := range names {
+		if c := lookUp(name); c != nil {
+			commands = append(commands, c)
+		}
+	}
+	return commands
+}
+
+// standIn returns a native command that has the same keys as args, or the same fault.
+func (c *command) standIn(args [][]byte) [][]byte {
+	switch {
+	case c.keyless != nil:
+		return [][]byte{[]byte("ping")}
+	case !accepts(c.arity(), len(args)):
+		return [][]byte{[]byte("get"), nil, nil}
+	case c.writes():
+		return [][]byte{[]byte("incr"), args[1]}
+	}
+	return [][]byte{[]byte("get"), args[1]}
+}
+
+func (c *command) writes() bool { return c.read == nil && c.keyless == nil }
+
+func (c *command) group() string {
+	if strings.HasPrefix(c.name, "exh") {
+		return "hash"
+	}
+	return "string"
+}
+
+func (c *command) categories() []string {
+	if c.writes() {
+		return []string{"@write", "@" + c.group()}
+	}
+	return []string{"@read", "@" + c.group()}
+}
+
+// passes applies the FILTERBY clause of COMMAND LIST.
+func (c *command) passes(filter [][]byte) bool {
+	switch {
+	case len(filter) != 3:
+		return true
+	case resp.Is(filter[1], "pattern"):
+		return glob.Match(resp.AppendLower(nil, filter[2]), []byte(c.name))
+	case resp.Is(filter[1], "aclcat"):
+		return slices.Contains(c.categories(), "@"+strings.ToLower(string(filter[2])))
+	}
+	return resp.Is(filter[2], "tair"+c.group())
+}
+
+func appendInfos(dst []byte, protocol resp.Protocol, names [][]byte, reply resp.Value) []byte {
+	entries, width := reply.Items(), reply.Items().Last().Len()
+	if len(names) == 0 {
+		dst = append(redcon.AppendArray(dst, reply.Len()+len(table)), entries...)
+		for _, c := range table {
+			dst = c.appendInfo(dst, protocol, width)
+		}
+		return dst
+	}
+	if reply.Len() != len(names)+1 {
+		// The embedded store answers with its whole table.
+		entries = nil
+		for _, name := range names {
+			entry := resp.Value(protocol.AppendNull(nil))
+			for candidate := range reply.Items().All {
+				if resp.Is(name, candidate.At(0).Text()) {
+					entry = candidate
+				}
+			}
+			entries = append(entries, entry...)
+		}
+	}
+	dst = redcon.AppendArray(dst, len(names))
+	for _, name := range names {
+		if entry, c := entries.Next(), lookUp(name); c != nil {
+			dst = c.appendInfo(dst, protocol, width)
+		} else {
+			dst = append(dst, entry...)
+		}
+	}
+	return dst
+}
+
+func appendStatuses(dst []byte, protocol resp.Protocol, words ...string) []byte {
+	dst = protocol.AppendSet(dst, len(words))
+	for _, word := range words {
+		dst = redcon.AppendString(dst, word)
+	}
+	return dst
+}
+
+// appendInfo writes an entry of width items: 6 in Redis 5, 7 in Redis 6, 10 since.
+func (c *command) appendInfo(dst []byte, protocol resp.Protocol, width int) []byte {
+	flags, access, key := []string{"readonly", "fast"}, []string{"RO", "access"}, int64(1)
+	if c.writes() {
+		flags, access = []string{"write", "denyoom"}, []string{"RW", "access", "update"}
+	}
+	if c.frees {
+		flags = flags[:1]
+	}
+	specs := protocol.AppendSet(nil, 0)
+	if c.keyless != nil {
+		key = 0
+	} else {
+		specs = appendKeySpec(protocol.AppendSet(nil, 1), protocol, access)
+	}
+	items := [][]byte{
+		resp.AppendBulk(nil, c.name), resp.Integer(int64(c.arity())), appendStatuses(nil, protocol, flags...),
+		resp.Integer(key), resp.Integer(key), resp.Integer(key), appendStatuses(nil, protocol, c.categories()...),
+		protocol.AppendSet(nil, 0), specs, protocol.AppendSet(nil, 0),
+	}
+	items = items[:min(max(width, 6), len(items))]
+	return append(redcon.AppendArray(dst, len(items)), slices.Concat(items...)...)
+}
+
+func appendKeySpec(dst []byte, protocol resp.Protocol, access []string) []byte {
+	search := func(dst []byte, name, kind string, pairs int) []byte {
+		dst = protocol.AppendMap(resp.AppendBulk(dst, name), 2)
+		return protocol.AppendMap(appendBulks(dst, "type", kind, "spec"), pairs)
+	}
+	number := func(dst []byte, name string, n int64) []byte { return redcon.AppendInt(resp.AppendBulk(dst, name), n) }
+	dst = appendStatuses(resp.AppendBulk(protocol.AppendMap(dst, 3), "flags"), protocol, access...)
+	dst = number(search(dst, "begin_search", "index", 1), "index", 1)
+	return number(number(number(search(dst, "find_keys", "range", 3), "lastkey", 0), "keystep", 1), "limit", 0)
+}
+
+func appendBulks(dst []byte, words ...string) []byte {
+	for _, word := range words {
+		dst = resp.AppendBulk(dst, word)
+	}
+	return dst
+}

@@ -1,0 +1,239 @@
+package translate
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/resp"
+)
+
+// This file reads named fields, with one HMGET of the marker and the fields.
+
+// sighting is what a read found of one field.
+type sighting struct {
+	format.Entry
+	keyExists, live bool
+	now             int64
+	protocol        resp.Protocol
+}
+
+// A shower appends the reply for one field.
+type shower func(dst []byte, s sighting) []byte
+
+func showValue(dst []byte, s sighting) []byte {
+	if !s.live {
+		return s.protocol.AppendNull(dst)
+	}
+	return resp.AppendBulk(dst, s.Value)
+}
+
+func showValueAndVersion(dst []byte, s sighting) []byte {
+	if !s.live {
+		return s.protocol.AppendNull(dst)
+	}
+	return redcon.AppendInt(resp.AppendBulk(redcon.AppendArray(dst, 2), s.Value), s.Version)
+}
+
+func showExists(dst []byte, s sighting) []byte {
+	if !s.live {
+		return redcon.AppendInt(dst, 0)
+	}
+	return redcon.AppendInt(dst, 1)
+}
+
+func showLength(dst []byte, s sighting) []byte { return redcon.AppendInt(dst, int64(len(s.Value))) }
+
+func showVersion(dst []byte, s sighting) []byte {
+	switch {
+	case s.live:
+		return redcon.AppendInt(dst, s.Version)
+	case s.keyExists:
+		return redcon.AppendInt(dst, -2)
+	}
+	return redcon.AppendInt(dst, -1)
+}
+
+func showTimeLeft(unit, noField int64) shower {
+	return func(dst []byte, s sighting) []byte {
+		switch {
+		case !s.keyExists:
+			return redcon.AppendInt(dst, -2)
+		case !s.live:
+			return redcon.AppendInt(dst, noField)
+		case s.Deadline == 0:
+			return redcon.AppendInt(dst, -1)
+		}
+		return redcon.AppendInt(dst, (s.Deadline-s.now+unit/2)/unit)
+	}
+}
+
+func oneField(show shower) form {
+	shape := shapeFields(show, false)
+	return form{params: []param{field}, read: func(p *plan.Plan, _ request) { fetch(p, p.Op.Args, true, shape) }}
+}
+
+func manyFields(show shower) form {
+	shape := shapeFields(show, true)
+	return form{params: []param{field}, repeats: true, read: func(p *plan.Plan, _ request) { fetch(p, p.Op.Args, true, shape) }}
+}
+
+func timeLeft(unit int64) form {
+	documented, module := oneField(showTimeLeft(unit, -2)), oneField(showTimeLeft(unit, -3))
+	return form{params: []param{field}, read: func(p *plan.Plan, q request) {
+		if q.module {
+			module.read(p, q)
+		} else {
+			documented.read(p, q)
+		}
+	}}
+}
+
+func fetch(p *plan.Plan, fields [][]byte, clocked bool, shape func(*plan.Plan, *plan.Result)) {
+	p.Fields = append(p.Fields, fields...)
+	p.Quick, p.Run, p.Clocked, p.Rebuild, p.Shape = true, plan.Reads, clocked, buildFetch, shape
+	buildFetch(p)
+}
+
+// buildFetch writes the HMGET. Nothing but nils could mean a missing key or a
+// native hash, so the sure form has EXISTS on both sides. Redis can run other
+// clients' commands in one of the two gaps, where its read of the pipeline
+// ends; a key that exists on both sides therefore existed in between. MULTI
+// would be simpler, but Redis refuses it at maxmemory.
+func buildFetch(p *plan.Plan) {
+	raw := p.Scratch[:0]
+	if p.Count = 1; !p.Quick {
+		raw, p.Count = appendKeyed(raw, "EXISTS", p.Key()), 3
+	}
+	raw = resp.AppendBulk(resp.AppendLength(raw, '*', 3+len(p.Fields)), "HMGET")
+	raw = resp.AppendBulk(resp.AppendBulk(raw, p.Key()), format.Marker)
+	for _, name := range p.Fields {
+		raw = resp.AppendBulk(raw, name)
+	}
+	if !p.Quick {
+		raw = appendKeyed(raw, "EXISTS", p.Key())
+	}
+	p.Raw, p.Scratch = raw, raw
+}
+
+// appendKeyed appends a command of a name, a key and further arguments.
+func appendKeyed(dst []byte, name string, key []byte, args ...string) []byte {
+	dst = resp.AppendBulk(resp.AppendBulk(resp.AppendLength(dst, '*', 2+len(args)), name), key)
+	for _, arg := range args {
+		dst = resp.AppendBulk(dst, arg)
+	}
+	return dst
+}
+
+// fetched returns the marker and the entries, both nil for a missing key. If
+// it reports false, it has answered or bounced.
+func fetched(p *plan.Plan, r *plan.Result, want format.Kind) (marker []byte, entries resp.Values, ok bool) {
+	reply, exists := resp.Value(r.In), false
+	if !p.Quick {
+		before := r.In.Next()
+		reply = r.In.Next()
+		exists = before.Int() == 1 && r.In.Next().Int() == 1
+	}
+	if reply.IsError() {
+		r.Reply(reply)
+		return nil, nil, false
+	}
+	entries = reply.Items()
+	marker = entries.Next().Bytes()
+	switch {
+	case marker == nil && p.Quick:
+		p.Bounce(r)
+		return nil, nil, false
+	case marker == nil && !exists, marker != nil && p.Bounced:
+		// A key that has appeared since the first try is answered as of then,
+		// since the client's later reads may have been too.
+		return nil, nil, true
+	}
+	if err := checkKind(marker, want); err != "" {
+		fail(r, err)
+		return nil, nil, false
+	}
+	return marker, entries, true
+}
+
+func shapeFields(show shower, asArray bool) func(*plan.Plan, *plan.Result) {
+	return func(p *plan.Plan, r *plan.Result) {
+		marker, entries, ok := fetched(p, r, format.Hash)
+		if !ok {
+			return
+		}
+		start := len(r.Out)
+		if asArray {
+			r.Out = redcon.AppendArray(r.Out, len(p.Fields))
+		}
+		var expired [][]byte
+		for _, name := range p.Fields {
+			s := sighting{keyExists: marker != nil, now: r.Now, protocol: p.Protocol}
+			if stored := entries.Next().Bytes(); stored != nil {
+				entry, sound := format.Decode(stored)
+				switch {
+				case !sound:
+					r.Out = append(r.Out[:start], resp.Error(errDamaged(name))...)
+					return
+				case entry.Expired(r.Now):
+					expired = append(expired, name)
+				default:
+					s.Entry, s.live = entry, true
+				}
+			}
+			r.Out = show(r.Out, s)
+		}
+		reap(p, r, start, expired)
+	}
+}
+
+// reap holds back the reply at r.Out[start:] until the expired fields that the
+// read met have been deleted. The reply stands whatever becomes of that.
+func reap(p *plan.Plan, r *plan.Result, start int, expired [][]byte) {
+	if len(expired) == 0 {
+		return
+	}
+	reply := bytes.Clone(r.Out[start:])
+	r.Out = r.Out[:start]
+	op := plan.Op{Name: "reap", Keys: [][]byte{p.Key()}, Args: slices.Clone(expired), Frees: true}
+	next := plan.Scripted(op, func(_ *plan.Plan, r *plan.Result) { r.Reply(reply) })
+	next.Own = true
+	p.Then(r, next)
+}
+
+var (
+	stringField            = [][]byte{[]byte(format.StringField)}
+	shapeGet, shapeGetFull = shapeString(false), shapeString(true)
+)
+
+func planGet(p *plan.Plan, q request) {
+	if _, withFlags := q.get("withflags"); withFlags {
+		fetch(p, stringField, false, shapeGetFull)
+	} else {
+		fetch(p, stringField, false, shapeGet)
+	}
+}
+
+func shapeString(withFlags bool) func(*plan.Plan, *plan.Result) {
+	return func(p *plan.Plan, r *plan.Result) {
+		marker, entries, ok := fetched(p, r, format.String)
+		if !ok {
+			return
+		}
+		entry, sound := format.Decode(entries.Next().Bytes())
+		switch {
+		case marker == nil:
+			r.Out = p.Protocol.AppendNull(r.Out)
+		case !sound:
+			fail(r, errDamaged(stringField[0]))
+		case withFlags:
+			r.Out = redcon.AppendInt(resp.AppendBulk(redcon.AppendArray(r.Out, 3), entry.Value), entry.Version)
+			r.Out = redcon.AppendInt(r.Out, format.Flags(marker))
+		default:
+			r.Out = showValueAndVersion(r.Out, sighting{Entry: entry, live: true})
+		}
+	}
+}
