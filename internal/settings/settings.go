@@ -1,0 +1,27 @@
+// Package settings holds what the flags decide about serving clients. It is
+// apart from package proxy so that its fields are not a public interface.
+package settings
+
+import (
+	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/resp"
+)
+
+// Proxy configures a proxy.Server.
+type Proxy struct {
+	plan.Settings
+	Version string
+
+	Limits     resp.Limits
+	MaxClients int
+	// A client is cut off when it leaves more than this unread.
+	MaxOutputBytes, MaxPubSubOutputBytes int64
+
+	// ClusterAnnounce is the host:port shown to cluster-mode clients; empty for the one that they dialled.
+	ClusterAnnounce string
+	// ClusterPipeline lets a client's commands for different slots overtake each other.
+	ClusterPipeline bool
+
+	// Embedded says that the store is in this process, where users' scripts are not safe.
+	Embedded bool
+}

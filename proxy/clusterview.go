@@ -1,0 +1,85 @@
+package proxy
+
+import (
+	"fmt"
+	"net"
+	"strconv"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/script"
+)
+
+// announced is the one node that cluster-mode clients are shown.
+type announced struct {
+	id, host string
+	port     int64
+}
+
+func (c *client) announced() announced {
+	address := c.server.config.ClusterAnnounce
+	if address == "" {
+		address = c.localAddress()
+	}
+	host, port, _ := net.SplitHostPort(address)
+	n, _ := strconv.ParseInt(port, 10, 64)
+	// A node's id is any 40 hexadecimal digits.
+	return announced{id: script.New(address).SHA, host: host, port: n}
+}
+
+// clusterViews is the CLUSTER subcommands that make sense through the proxy.
+func clusterViews() map[string]*action {
+	// Redis is sent the command too, for its ACL and for whether it has the subcommand.
+	view := func(show func(announced, resp.Protocol) []byte) *action {
+		return &action{arity: 2, plan: func(c *client, q *request) {
+			q.Shape = func(p *plan.Plan, r *plan.Result) {
+				if reply := resp.Value(r.In); reply.IsError() {
+					r.Reply(reply)
+				} else {
+					r.Reply(show(c.announced(), p.Protocol))
+				}
+			}
+		}}
+	}
+	pass := &action{plan: func(*client, *request) {}}
+	inSlot := &action{arity: -3, plan: func(_ *client, q *request) {
+		if slot, ok := resp.ParseInt(q.args[2]); ok && slot >= 0 && slot < format.Slots {
+			q.Slot = int(slot)
+		}
+	}}
+	return map[string]*action{
+		"slots":  view(announced.slots),
+		"shards": view(announced.shards),
+		"nodes":  view(announced.nodes),
+		"myid":   view(func(a announced, _ resp.Protocol) []byte { return resp.AppendBulk(nil, a.id) }),
+		"info":   pass, "keyslot": pass, "help": pass,
+		"countkeysinslot": inSlot, "getkeysinslot": inSlot,
+	}
+}
+
+func appendAllSlots(dst []byte) []byte {
+	return redcon.AppendInt(redcon.AppendInt(dst, 0), format.Slots-1)
+}
+
+func (a announced) slots(resp.Protocol) []byte {
+	dst := redcon.AppendArray(appendAllSlots(redcon.AppendArray(redcon.AppendArray(nil, 1), 3)), 3)
+	return resp.AppendBulk(redcon.AppendInt(resp.AppendBulk(dst, a.host), a.port), a.id)
+}
+
+func (a announced) shards(protocol resp.Protocol) []byte {
+	dst := resp.AppendBulk(protocol.AppendMap(redcon.AppendArray(nil, 1), 2), "slots")
+	dst = resp.AppendBulk(appendAllSlots(redcon.AppendArray(dst, 2)), "nodes")
+	dst = protocol.AppendMap(redcon.AppendArray(dst, 1), 7)
+	for _, word := range []string{"id", a.id, "ip", a.host, "endpoint", a.host, "role", "master", "health", "online"} {
+		dst = resp.AppendBulk(dst, word)
+	}
+	dst = redcon.AppendInt(resp.AppendBulk(dst, "port"), a.port)
+	return redcon.AppendInt(resp.AppendBulk(dst, "replication-offset"), 0)
+}
+
+func (a announced) nodes(protocol resp.Protocol) []byte {
+	return protocol.AppendText(nil, fmt.Sprintf("%s %s:%d@0 myself,master - 0 0 1 connected 0-%d\n", a.id, a.host, a.port, format.Slots-1))
+}
