@@ -1,0 +1,226 @@
+package expiry
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/upstream"
+)
+
+const (
+	scanSlice = 64
+	// A server with no more keys and index entries than this is covered in half
+	// the interval, even if that takes more than the share.
+	smallServer = 30_000
+	maxAudits   = 1024
+)
+
+// repairer walks one master: its keys, to file what the indexes lack, and its
+// indexes, to drop what the keys no longer need.
+type repairer struct {
+	*Workers
+	node *upstream.Node
+
+	// audits are large hashes whose fields are to be checked against level two.
+	// They take turns with the walk, so that one huge hash does not hold it up.
+	audits []audit
+	// longestRest caps the pause after a slice of the walk; 0 for no cap.
+	longestRest time.Duration
+	work        time.Duration // since the last pause
+}
+
+type audit struct {
+	dbKey
+	cursor []byte
+}
+
+func (r *repairer) run(ctx context.Context) {
+	for ctx.Err() == nil {
+		if r.node.Replica() || r.node.Now() == 0 {
+			sleep(ctx, min(r.config.RepairInterval, 200*time.Millisecond))
+			continue
+		}
+		next := time.Now().Add(r.config.RepairInterval)
+		r.pass(ctx)
+		for r.longestRest = 0; len(r.audits) > 0 && time.Now().Before(next) && r.pause(ctx); {
+			r.auditSlice(ctx)
+		}
+		sleep(ctx, time.Until(next))
+	}
+}
+
+func (r *repairer) ask(ctx context.Context, db int, raw []byte, count int) resp.Values {
+	began := time.Now()
+	defer func() { r.work += time.Since(began) }()
+	return r.up.Own(db).Go(upstream.NewCall(r.node, raw, count)).Wait(ctx)
+}
+
+func (r *repairer) operate(ctx context.Context, db int, calls ...*upstream.Call) []resp.Value {
+	began := time.Now()
+	defer func() { r.work += time.Since(began) }()
+	return r.perform(ctx, db, calls...)
+}
+
+// pause counts round trips as Redis's time, which errs on Redis's side.
+func (r *repairer) pause(ctx context.Context) bool {
+	// One stall of the server must not put the scan to sleep for minutes.
+	d := rest(min(r.work, 20*time.Millisecond), r.config.RepairShare)
+	if r.work = 0; r.longestRest > 0 {
+		d = min(d, r.longestRest)
+	}
+	return sleep(ctx, d) && !r.node.Replica()
+}
+
+func (r *repairer) pass(ctx context.Context) {
+	sizes := databases(resp.Value(r.ask(ctx, 0, resp.Encode("INFO", "keyspace"), 1)), r.up.Topology().Clustered)
+	total := 0
+	for _, size := range sizes {
+		total += size
+	}
+	if r.longestRest = 0; total <= smallServer {
+		// Each key may come up twice: in the walk, and in an index.
+		r.longestRest = r.config.RepairInterval / 2 / time.Duration(max(2*total, smallServer)/scanSlice)
+	}
+	for _, db := range slices.Sorted(maps.Keys(sizes)) {
+		r.scan(ctx, db, []string{"SCAN"}, func(names [][]byte) { r.visit(ctx, db, names) })
+	}
+}
+
+// scan pages through a command of the SCAN family, with a pause for each full slice.
+func (r *repairer) scan(ctx context.Context, db int, command []string, visit func([][]byte)) {
+	for cursor := "0"; ; {
+		page := resp.Value(r.ask(ctx, db, resp.Encode(append(command, cursor, "COUNT", strconv.Itoa(scanSlice))...), 1))
+		if page.IsError() {
+			if !page.Fails("ERR DB index") {
+				r.warn("the repair scan cannot read a database", page)
+			}
+			return
+		}
+		var names [][]byte
+		for items := page.At(1).Items(); len(items) > 0; {
+			if names = append(names, items.Next().Bytes()); command[0] == "ZSCAN" {
+				items.Next()
+			}
+		}
+		for slice := range slices.Chunk(names, 2*scanSlice) {
+			visit(slice)
+		}
+		if cursor = page.At(0).Text(); cursor == "0" && command[0] != "SCAN" {
+			return
+		}
+		if !r.pause(ctx) || cursor == "0" {
+			return
+		}
+	}
+}
+
+// visit takes names from the keyspace.
+func (r *repairer) visit(ctx context.Context, db int, names [][]byte) {
+	var keys, owners [][]byte
+	for _, name := range names {
+		side, owner, isSide := format.OwnerOf(name)
+		switch {
+		case !format.Reserved(name):
+			keys = append(keys, name)
+		case isSide && side != format.Staging:
+			owners = append(owners, owner)
+		case isSide:
+		case string(name) == r.shardOf(name).DueKey():
+			r.scan(ctx, db, []string{"ZSCAN", string(name)}, func(members [][]byte) {
+				r.repair(ctx, db, r.ofType(ctx, db, members, func(kind string) bool { return kind != "hash" }))
+			})
+		case string(name) == r.shardOf(name).RegistryKey():
+			r.scan(ctx, db, []string{"SSCAN", string(name)}, func(members [][]byte) { r.checkRegistry(ctx, db, name, members) })
+		}
+	}
+	keys = r.ofType(ctx, db, keys, func(kind string) bool { return kind == "hash" })
+	r.repair(ctx, db, append(keys, owners...))
+	if r.auditSlice(ctx); len(r.audits) >= maxAudits {
+		for len(r.audits) > maxAudits/2 && r.pause(ctx) {
+			r.auditSlice(ctx)
+		}
+	}
+}
+
+func (r *repairer) shardOf(name []byte) format.Shard {
+	if r.up.Topology().Clustered {
+		return format.Shard(format.Slot(name))
+	}
+	return format.Whole
+}
+
+// ofType sifts keys with a native command, which costs Redis far less than a script's look.
+func (r *repairer) ofType(ctx context.Context, db int, keys [][]byte, wanted func(string) bool) (kept [][]byte) {
+	if len(keys) == 0 {
+		return nil
+	}
+	var raw []byte
+	for _, key := range keys {
+		raw = resp.AppendCommand(raw, []byte("TYPE"), key)
+	}
+	replies := r.ask(ctx, db, raw, len(keys))
+	for _, key := range keys {
+		if reply := replies.Next(); reply.Kind() == '+' && wanted(reply.Text()) {
+			kept = append(kept, key)
+		}
+	}
+	return kept
+}
+
+// checkRegistry drops the names of side keys that are gone.
+func (r *repairer) checkRegistry(ctx context.Context, db int, registry []byte, members [][]byte) {
+	var owners [][]byte
+	for _, name := range r.ofType(ctx, db, members, func(kind string) bool { return kind == "none" }) {
+		if side, owner, ok := format.OwnerOf(name); ok && side != format.Staging {
+			owners = append(owners, owner)
+		} else if resp.Value(r.ask(ctx, db, resp.AppendCommand(nil, []byte("SREM"), registry, name), 1)).Int() == 1 {
+			r.metrics.Repairs.WithLabelValues("dropped").Inc()
+		}
+	}
+	r.repair(ctx, db, owners)
+}
+
+func (r *repairer) repair(ctx context.Context, db int, keys [][]byte) {
+	for len(keys) > 0 {
+		calls := make([]*upstream.Call, len(keys))
+		for i, key := range keys {
+			calls[i] = r.operation(r.node, db, "repair", key)
+		}
+		var left [][]byte
+		for i, result := range r.operate(ctx, db, calls...) {
+			switch outcome := result.Text(); {
+			case result.IsError():
+				r.warn("the repair scan cannot check a key", result)
+			case result.IsNull():
+				left = append(left, keys[i])
+			case outcome == "filed", outcome == "dropped":
+				r.metrics.Repairs.WithLabelValues(outcome).Inc()
+			case outcome == "large":
+				key := dbKey{db, string(keys[i])}
+				if !slices.ContainsFunc(r.audits, func(a audit) bool { return a.dbKey == key }) {
+					r.audits = append(r.audits, audit{key, []byte("0")})
+				}
+			}
+		}
+		keys = left
+	}
+}
+
+// auditSlice gives the first audit a turn, and sends it to the back if it is not done.
+func (r *repairer) auditSlice(ctx context.Context) {
+	if len(r.audits) == 0 {
+		return
+	}
+	a := r.audits[0]
+	result := r.operate(ctx, a.db, r.operation(r.node, a.db, "audit", []byte(a.key), a.cursor))[0]
+	if r.audits = r.audits[1:]; result.IsError() {
+		r.warn("the repair scan cannot check a large hash", result)
+	} else if result.Text() != "0" {
+		r.audits = append(r.audits, audit{a.dbKey, result.Bytes()})
+	}
+}

@@ -1,0 +1,219 @@
+package expiry
+
+import (
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/upstream"
+)
+
+const (
+	// A round visits up to this many keys, in up to this many indexes.
+	keysPerRound    = 128
+	targetsPerRound = 16
+	// roundBudget is in the units of lib/sweep.lua: about a millisecond.
+	roundBudget = 1000
+	// A sweeper that is behind by lagPerSlice more sends another slice with each
+	// round, since it gets only one turn among the writers for each round trip.
+	lagPerSlice = 250
+	maxSlices   = 4
+
+	// In a cluster every slot has an index. This is how often each is polled, and how many at a time.
+	clusterPollPeriod = 3 * time.Second
+	slotsPerPoll      = 512
+)
+
+// sweeper frees the due fields of one master. Writes through this proxy tell it
+// of their deadlines; it polls for the rest.
+type sweeper struct {
+	*Workers
+	node     *upstream.Node
+	schedule schedule
+	poller   *upstream.Session
+
+	polledSlots float64 // how far round the node's slots polling has got
+	polledAt    time.Time
+	backlogs    map[target]int64
+
+	lag, backlog atomic.Int64
+}
+
+func newSweeper(w *Workers, node *upstream.Node) *sweeper {
+	return &sweeper{
+		Workers: w, node: node, backlogs: map[target]int64{}, polledAt: time.Now(),
+		schedule: schedule{byTarget: map[target]*appointment{}, sooner: make(chan struct{}, 1)},
+	}
+}
+
+func (s *sweeper) run(ctx context.Context) {
+	s.poller = s.up.Private(upstream.OwnProfile(0))
+	defer s.poller.Close()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	var nextPoll time.Time
+	var owed time.Duration
+	for ctx.Err() == nil {
+		if now := time.Now(); !now.Before(nextPoll) {
+			nextPoll = now.Add(s.config.SweepInterval)
+			if !s.node.Replica() {
+				s.poll(ctx)
+			}
+		}
+		if due := s.schedule.take(s.node.Now(), targetsPerRound); due != nil {
+			began := time.Now()
+			s.sweep(ctx, due)
+			// A timer cannot keep a shorter rest.
+			if owed += rest(time.Since(began), s.config.SweepShare); owed > time.Millisecond {
+				began = time.Now()
+				sleep(ctx, owed)
+				owed -= time.Since(began)
+			}
+			continue
+		}
+		s.lag.Store(0)
+		s.backlog.Store(0)
+		clear(s.backlogs)
+
+		wait := time.Until(nextPoll)
+		if at, ok := s.schedule.first(); ok && s.node.Now() != 0 {
+			wait = min(wait, time.Duration(min(at-s.node.Now(), math.MaxInt32))*time.Millisecond)
+		}
+		timer.Reset(wait)
+		select {
+		case <-ctx.Done():
+		case <-timer.C:
+		case <-s.schedule.sooner:
+		}
+	}
+}
+
+func (s *sweeper) ask(ctx context.Context, session *upstream.Session, raw []byte, count int) resp.Values {
+	return session.Go(upstream.NewCall(s.node, raw, count)).Wait(ctx)
+}
+
+// poll reads the first deadline of each index whose turn it is.
+func (s *sweeper) poll(ctx context.Context) {
+	topology := s.up.Topology()
+	replies := s.ask(ctx, s.poller, resp.AppendCommand(resp.Encode("INFO", "keyspace"), "TIME"), 2)
+	info, now := replies.Next(), replies.Next()
+	if now.IsError() || now == nil {
+		s.warn("the sweeper cannot read Redis's clock", now)
+		return
+	}
+	s.node.SetClock(upstream.Millis(now))
+	shards := []format.Shard{format.Whole}
+	if topology.Clustered {
+		shards = s.nextSlots(topology)
+	}
+	var targets []target
+	for _, db := range slices.Sorted(maps.Keys(databases(info, topology.Clustered))) {
+		for _, shard := range shards {
+			targets = append(targets, target{db, shard})
+		}
+	}
+	for slice := range slices.Chunk(targets, slotsPerPoll) {
+		s.pollTargets(ctx, slice)
+	}
+}
+
+// nextSlots returns the share of the node's slots that the time since the last poll calls for.
+func (s *sweeper) nextSlots(topology *upstream.Topology) (shards []format.Shard) {
+	slots := topology.Slots(s.node)
+	from := s.polledSlots
+	to := from + min(float64(time.Since(s.polledAt))/float64(clusterPollPeriod), 1)
+	s.polledSlots, s.polledAt = to-math.Floor(to), time.Now()
+	for i := int(from * float64(len(slots))); i < int(to*float64(len(slots))); i++ {
+		shards = append(shards, format.Shard(slots[i%len(slots)]))
+	}
+	return shards
+}
+
+// pollTargets takes targets sorted by database. It uses one connection for them all, and leaves that in database 0.
+func (s *sweeper) pollTargets(ctx context.Context, targets []target) {
+	var raw []byte
+	var asked []*target // for each reply; nil for SELECT
+	db := 0
+	choose := func(next int) {
+		if next != db {
+			raw, asked, db = resp.AppendCommand(raw, "SELECT", strconv.Itoa(next)), append(asked, nil), next
+		}
+	}
+	for i, t := range targets {
+		choose(t.db)
+		raw, asked = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), "0", "0", "WITHSCORES"), append(asked, &targets[i])
+	}
+	choose(0)
+	replies, selected := s.ask(ctx, s.poller, raw, len(asked)), true
+	for _, t := range asked {
+		switch reply := replies.Next(); {
+		case t == nil:
+			selected = !reply.IsError()
+		case reply.IsError():
+			s.warn("the sweeper cannot read its index", reply)
+		case selected && reply.Len() > 0:
+			s.schedule.add(*t, score(reply.At(1)))
+		}
+	}
+}
+
+func score(v resp.Value) int64 {
+	f, _ := strconv.ParseFloat(v.Text(), 64)
+	return int64(math.Ceil(max(min(f, 1<<62), 0)))
+}
+
+// sweep gives one round to targets of one database, and schedules their next.
+func (s *sweeper) sweep(ctx context.Context, targets []target) {
+	if s.node.Replica() {
+		return
+	}
+	sliceCount := int(min(1+s.lag.Load()/lagPerSlice, maxSlices))
+	perTarget := keysPerRound * sliceCount / len(targets)
+	raw, upTo := resp.Encode("TIME"), strconv.FormatInt(s.node.Now(), 10)
+	for _, t := range targets {
+		raw = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), "0", strconv.Itoa(perTarget), "WITHSCORES")
+		raw = resp.AppendCommand(raw, "ZCOUNT", t.shard.DueKey(), "-inf", upTo)
+	}
+	replies := s.ask(ctx, s.up.Own(targets[0].db), raw, 1+2*len(targets))
+	now := upstream.Millis(replies.Next())
+	s.node.SetClock(now)
+
+	var calls []*upstream.Call
+	var owners []target
+	budget, oldest := strconv.AppendInt(nil, int64(roundBudget*sliceCount/len(targets)), 10), now
+	for _, t := range targets {
+		members, backlog := replies.Next(), replies.Next().Int()
+		s.backlog.Add(backlog - s.backlogs[t])
+		s.backlogs[t] = backlog
+		visits := 0
+		for key, at := range members.Pairs {
+			if score(at) > now || visits == perTarget {
+				s.schedule.add(t, max(score(at), now))
+				break
+			}
+			if score(at) > 1 {
+				oldest = min(oldest, score(at))
+			}
+			call := s.operation(s.node, t.db, "sweep", key.Bytes())
+			call.Op.Set("budget", budget)
+			call.Slot = int(t.shard)
+			calls, owners, visits = append(calls, call), append(owners, t), visits+1
+		}
+	}
+	s.lag.Store(now - oldest)
+
+	// A target that made no progress waits for the next poll, so that a fault cannot spin.
+	for i, result := range s.perform(ctx, targets[0].db, calls...) {
+		if result.Int() == 1 {
+			s.schedule.add(owners[i], now)
+		} else if result.IsError() {
+			s.warn("the sweeper cannot free a key's expired fields", result)
+		}
+	}
+}
