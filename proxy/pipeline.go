@@ -92,7 +92,7 @@ func (c *client) submit(more bool) {
 		}
 	}
 	session := c.session()
-	if c.out.enqueue(c.group) {
+	if c.out.enqueue(c.group) && len(calls) > 0 {
 		session.Submit(calls...)
 	}
 	clear(calls)

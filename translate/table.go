@@ -65,7 +65,7 @@ var (
 		{name: "count", param: integer("count", "")},
 	}
 
-	cursorScan  = form{params: []param{{name: "cursor", kind: cursorKind, err: "ERR invalid cursor"}}, options: scanOptions, most: 5, op: "exhscanunorder", read: planCursorScan}
+	cursorScan  = form{params: []param{{name: "cursor", kind: cursorKind}}, options: scanOptions, most: 5, op: "exhscanunorder", read: planCursorScan}
 	orderedScan = form{
 		params:  []param{{name: "op", kind: wordKind, words: []string{">", ">=", "<", "<=", "==", "^", "$"}}, {name: "subkey", kind: fieldKind}},
 		options: append(slices.Clone(scanOptions), option{name: "dir", param: param{name: "direction", kind: wordKind, words: []string{"left", "right"}}}),

@@ -3,11 +3,14 @@
 package embedded
 
 import (
+	"bufio"
 	"context"
+	"io"
 	"net"
 	"time"
 
 	"github.com/alicebob/miniredis/v2"
+	"github.com/alicebob/miniredis/v2/server"
 )
 
 const tick = 20 * time.Millisecond
@@ -16,7 +19,23 @@ const tick = 20 * time.Millisecond
 type Store struct{ redis *miniredis.Miniredis }
 
 // New returns a store whose key TTLs stand still until Run.
-func New() *Store { return &Store{miniredis.NewMiniRedis()} }
+func New() *Store {
+	s := &Store{miniredis.NewMiniRedis()}
+	// The first connection, which is in memory and cannot fail, brings the server into being.
+	conn, _ := s.Dial()
+	conn.Close()
+	commands := s.redis.Server()
+	commands.SetPreHook(func(peer *server.Peer, name string, _ ...string) bool {
+		if !commands.IsRegisteredCommand(name) {
+			// Redis aborts a transaction for an unknown command; miniredis only for a malformed one.
+			silent := server.NewPeer(bufio.NewWriter(io.Discard))
+			silent.Ctx = peer.Ctx
+			commands.Dispatch(silent, []string{"GET"})
+		}
+		return false
+	})
+	return s
+}
 
 // Dial returns a connection to the store.
 func (s *Store) Dial() (net.Conn, error) { return s.redis.Dial() }

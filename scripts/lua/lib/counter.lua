@@ -22,12 +22,14 @@ local function storedInteger(text)
 end
 
 -- Lua has only doubles, so Redis does the long double sum, in a scratch field.
--- The modules read an empty string as 0. Returns a string, or Redis's error.
+-- That borrows the name of an absent side key where it can, so that a refused
+-- command does not disturb a WATCH. The modules read an empty string as 0.
+-- Returns a string, or Redis's error.
 local function longSum(a, b)
-  local scratch = PRIVATE .. 'sum'
-  call('HSET', key, scratch, a == '' and '0' or a)
-  local sum = rcall('HINCRBYFLOAT', key, scratch, b == '' and '0' or b)
-  call('HDEL', key, scratch)
+  local at, scratch = orderKey and rcall('EXISTS', orderKey) == 0 and orderKey or key, PRIVATE .. 'sum'
+  call('HSET', at, scratch, a == '' and '0' or a)
+  local sum = rcall('HINCRBYFLOAT', at, scratch, b == '' and '0' or b)
+  call('HDEL', at, scratch)
   return sum
 end
 
@@ -49,7 +51,9 @@ end
 local function addFloat(o, value, amount, notFloat)
   local sum = #value < 5120 and longSum(value, amount) or fail(notFloat)
   if type(sum) == 'table' then
-    if string.find(sum.err, 'not a', 1, true) then
+    -- Redis refuses an infinite amount before it looks at the value.
+    local zero = string.find(sum.err, 'Infinity', 1, true) and longSum(value, '0')
+    if string.find(type(zero) == 'table' and zero.err or sum.err, 'not a', 1, true) then
       fail(notFloat)
     end
     return nil, string.find(sum.err, 'Infinity', 1, true) and OVERFLOW or sum.err
