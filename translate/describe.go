@@ -127,19 +127,6 @@ func appendInfos(dst []byte, protocol resp.Protocol, names [][]byte, reply resp.
 		}
 		return dst
 	}
-	if reply.Len() != len(names)+1 {
-		// The embedded store answers with its whole table.
-		entries = nil
-		for _, name := range names {
-			entry := resp.Value(protocol.AppendNull(nil))
-			for candidate := range reply.Items().All {
-				if resp.Is(name, candidate.At(0).Text()) {
-					entry = candidate
-				}
-			}
-			entries = append(entries, entry...)
-		}
-	}
 	dst = redcon.AppendArray(dst, len(names))
 	for _, name := range names {
 		if entry, c := entries.Next(), lookUp(name); c != nil {

@@ -3,9 +3,7 @@
 package embedded
 
 import (
-	"bufio"
 	"context"
-	"io"
 	"net"
 	"time"
 
@@ -25,15 +23,7 @@ func New() *Store {
 	conn, _ := s.Dial()
 	conn.Close()
 	commands := s.redis.Server()
-	commands.SetPreHook(func(peer *server.Peer, name string, _ ...string) bool {
-		if !commands.IsRegisteredCommand(name) {
-			// Redis aborts a transaction for an unknown command; miniredis only for a malformed one.
-			silent := server.NewPeer(bufio.NewWriter(io.Discard))
-			silent.Ctx = peer.Ctx
-			commands.Dispatch(silent, []string{"GET"})
-		}
-		return false
-	})
+	commands.SetPreHook(func(peer *server.Peer, name string, args ...string) bool { return mend(commands, peer, name, args) })
 	return s
 }
 

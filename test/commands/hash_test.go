@@ -374,3 +374,14 @@ func TestRESP3KeepsFlatArrays(t *testing.T) {
 		EXGET s -> null
 		EXSET s v XX -> null`)
 }
+
+func TestAFailedWriteDoesNotRedirectTheNextInItsBatch(t *testing.T) {
+	t.Parallel()
+	onBothStores(t, nil, func(t *testing.T, proxy *harness.Proxy, _ bool) {
+		c := proxy.Dial(t)
+		c.Must("EXHSET", "first", "f", "v")
+		replies := c.Pipeline([]string{"EXHSET", "first", "f", "v", "VER", "9"}, []string{"EXHSET", "second", "g", "v"})
+		harness.Match(t, "the stale write", replies[0], "-ERR update version is stale")
+		run(t, c, "EXHKEYS first -> [$f]\nEXHKEYS second -> [$g]")
+	})
+}

@@ -19,32 +19,37 @@ if args[3] == 'mixed' then
   full = type(probe) == 'table' and string.find(probe.err, 'OOM ') and probe.err
 end
 
-local results, parsed, at, count, pcall = {}, {}, 4, 0, pcall
-while args[at] do
-  local o = parsed[args[at]]
-  if not o then
-    local name, keyCount, argCount, rest = string.match(args[at], '^(%S+) (%d+) (%d+)(.*)')
-    o = {op = ops[name], keys = tonumber(keyCount), count = tonumber(argCount)}
-    for option, value in string.gmatch(rest, ' (%l+)=(%S*)') do
-      o[option] = value
+-- The loop is a function because, after an error, the embedded store's Lua
+-- parts a chunk's own locals from the upvalues that the operations see.
+local function run()
+  local results, parsed, at, count, pcall = {}, {}, 4, 0, pcall
+  while args[at] do
+    local o = parsed[args[at]]
+    if not o then
+      local name, keyCount, argCount, rest = string.match(args[at], '^(%S+) (%d+) (%d+)(.*)')
+      o = {op = ops[name], keys = tonumber(keyCount), count = tonumber(argCount)}
+      for option, value in string.gmatch(rest, ' (%l+)=(%S*)') do
+        o[option] = value
+      end
+      parsed[args[at]] = o
     end
-    parsed[args[at]] = o
+    key = keys[keyAt]
+    if dueKey then
+      deadlinesKey, orderKey = keys[keyAt + 1], keys[keyAt + 2]
+    end
+    local ok, result = false, full
+    if not full or o.frees then
+      ok, result = pcall(o.op, o, at + 1, at + o.count)
+    end
+    count = count + 1
+    if ok then
+      results[count] = result
+    else
+      results[count] = {err = result}
+    end
+    at, keyAt = at + o.count + 1, keyAt + o.keys * stride
   end
-  key = keys[keyAt]
-  if dueKey then
-    deadlinesKey, orderKey = keys[keyAt + 1], keys[keyAt + 2]
-  end
-  local ok, result = false, full
-  if not full or o.frees then
-    ok, result = pcall(o.op, o, at + 1, at + o.count)
-  end
-  count = count + 1
-  if ok then
-    results[count] = result
-  else
-    results[count] = {err = result}
-  end
-  at, keyAt = at + o.count + 1, keyAt + o.keys * stride
+  results[count + 1] = {earliest, expired, unannounced}
+  return results
 end
-results[count + 1] = {earliest, expired, unannounced}
-return results
+return run()

@@ -1,0 +1,65 @@
+package embedded
+
+import (
+	"bufio"
+	"bytes"
+	"strings"
+
+	"github.com/alicebob/miniredis/v2/server"
+
+	"github.com/tairproxy/tairproxy/internal/resp"
+)
+
+// ask runs a command in the state of peer, and returns the reply instead of sending it.
+func ask(commands *server.Server, peer *server.Peer, args ...string) resp.Value {
+	var reply bytes.Buffer
+	writer := bufio.NewWriter(&reply)
+	silent := server.NewPeer(writer)
+	silent.Ctx = peer.Ctx
+	commands.Dispatch(silent, args)
+	silent.Flush()
+	return reply.Bytes()
+}
+
+// mend is a hook that makes up for two ways in which miniredis is not Redis. It reports whether it has answered.
+func mend(commands *server.Server, peer *server.Peer, name string, args []string) bool {
+	switch {
+	case !commands.IsRegisteredCommand(name):
+		// Only a malformed command aborts its transactions, not an unknown one.
+		ask(commands, peer, "GET")
+	case name == "COMMAND" && len(args) > 0:
+		// It answers every subcommand with its whole table, which crashes redis-cli.
+		protocol := resp.RESP2
+		if peer.Resp3 {
+			protocol = resp.RESP3
+		}
+		peer.WriteRaw(string(subcommand(ask(commands, peer, "COMMAND"), protocol, args)))
+		return true
+	}
+	return false
+}
+
+func subcommand(table resp.Value, protocol resp.Protocol, args []string) resp.Value {
+	switch strings.ToLower(args[0]) {
+	case "count":
+		return resp.Integer(int64(table.Len()))
+	case "docs":
+		return protocol.AppendMap(nil, 0)
+	case "info":
+		if len(args) == 1 {
+			return table
+		}
+		reply := resp.AppendLength(nil, '*', len(args)-1)
+		for _, name := range args[1:] {
+			found := resp.Value(protocol.AppendNull(nil))
+			for entry := range table.Items().All {
+				if strings.EqualFold(entry.At(0).Text(), name) {
+					found = entry
+				}
+			}
+			reply = append(reply, found...)
+		}
+		return reply
+	}
+	return resp.Error("ERR the embedded store has only COMMAND, and its COUNT, DOCS and INFO")
+}
