@@ -66,7 +66,7 @@ func TestBadInputChangesNothing(t *testing.T) {
 			EXGET s BOGUS -> SYNTAX
 			EXHSCAN h x -> SYNTAX`+"\n"+
 			each([]string{"EXHSCAN h 0", "EXHSCANUNORDER h 0", "EXHSCAN h ^ x"}, []string{"BOGUS 1", "COUNT x"}, "SYNTAX")+
-			each([]string{"EXHSCAN h"}, []string{"!= f", "^ x DIR up", "^ x MATCH", "^ x COUNT -1"}, "-ERR ...")),
+			each([]string{"EXHSCAN h"}, []string{"!= f", "^ x DIR up", "^ x MATCH", "^ x COUNT x"}, "-ERR ...")),
 		untouched("string options", each(stringWrites, []string{"BOGUS", "EX", "VER", "EX 0", "PXAT 0", "NX XX", "GT 9"}, "SYNTAX")+
 			each(stringWrites, badExpiries, "SYNTAX")+each(stringWrites, badVersions, "SYNTAX")+
 			each(stringWrites[:2], []string{"FLAGS x", "FLAGS -1", "FLAGS 4294967296", "MAX 1"}, "SYNTAX")+

@@ -21,12 +21,24 @@ func ask(commands *server.Server, peer *server.Peer, args ...string) resp.Value 
 	return reply.Bytes()
 }
 
-// mend is a hook that makes up for two ways in which miniredis is not Redis. It reports whether it has answered.
+// mend is a hook that makes up for ways in which miniredis is not Redis. It reports whether it has answered.
 func mend(commands *server.Server, peer *server.Peer, name string, args []string) bool {
 	switch {
 	case !commands.IsRegisteredCommand(name):
 		// Only a malformed command aborts its transactions, not an unknown one.
 		ask(commands, peer, "GET")
+	case name == "COPY" && len(args) == 3 && strings.EqualFold(args[2], "replace"):
+		// It leaves the target's TTL in place. The proxy sends COPY only from a script, where this is atomic.
+		if args[0] != args[1] && ask(commands, peer, "EXISTS", args[0]).Int() == 1 {
+			ask(commands, peer, "DEL", args[1])
+		}
+	case name == "CLUSTER":
+		// It would claim to be a cluster.
+		peer.WriteError("ERR This instance has cluster support disabled")
+		return true
+	case name == "SELECT" && len(args) == 1 && beyondDatabases(args[0]):
+		peer.WriteError("ERR DB index is out of range")
+		return true
 	case name == "COMMAND" && len(args) > 0:
 		// It answers every subcommand with its whole table, which crashes redis-cli.
 		protocol := resp.RESP2
@@ -37,6 +49,12 @@ func mend(commands *server.Server, peer *server.Peer, name string, args []string
 		return true
 	}
 	return false
+}
+
+// The sweeper looks in no more databases than Redis has by default.
+func beyondDatabases(index string) bool {
+	n, _ := resp.ParseInt([]byte(index))
+	return n >= 16
 }
 
 func subcommand(table resp.Value, protocol resp.Protocol, args []string) resp.Value {
