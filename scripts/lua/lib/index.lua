@@ -76,11 +76,14 @@ end
 -- Gives a large hash a new stamp, because its set of fields is changing. The
 -- order index holds the stamp that it is accurate for: if it was up to date,
 -- it follows, and restamp returns true so that the caller applies the change.
+--
+-- The padding takes the marker past the 64 bytes that Redis allows in a
+-- listpack, in which each look-up of a field would walk all the others.
 local stamps = 0
 local function restamp()
   local old = PRIVATE .. marker
   stamps = stamps + 1
-  marker = HASH .. nonce .. stamps
+  marker = HASH .. nonce .. stamps .. '..................................................'
   if orderKey and type(rcall('ZSCORE', orderKey, old)) == 'string' then
     rcall('ZADD', orderKey, 0, PRIVATE .. marker)
     return rcall('ZREM', orderKey, old) == 1
