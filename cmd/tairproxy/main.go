@@ -23,6 +23,7 @@ type commandLine struct {
 	Version kong.VersionFlag `help:"Print the version and exit." env:"-"`
 
 	Serve  serveCommand  `cmd:"" default:"withargs" help:"Run the proxy. This is the default."`
+	Check  checkCommand  `cmd:"" help:"Say whether a Redis will do, and how to fix what will not; exit 0 if so."`
 	Health healthCommand `cmd:"" help:"Ask a running proxy whether it is ready; exit 0 if so."`
 }
 

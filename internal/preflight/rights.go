@@ -3,42 +3,69 @@ package preflight
 import (
 	"cmp"
 	"context"
-	"errors"
+	"crypto/sha1"
+	"fmt"
 	"slices"
 	"strings"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
-// ownCommands has a sample of each command that the sweeper and the repair scan run, in scripts or
-// not. KEY stands for a bookkeeping key.
+// ownCommands has a sample of each command that the proxy runs under its own login, in scripts or
+// not, but for EVAL and EVALSHA. KEY stands for a bookkeeping key.
 var ownCommands = []string{
-	"PING", "INFO", "TIME", "SELECT 0", "SCAN 0", "TYPE KEY", "EXISTS KEY", "UNLINK KEY",
+	"PING", "INFO", "COMMAND", "TIME", "SELECT 0", "SCAN 0", "TYPE KEY", "EXISTS KEY", "UNLINK KEY",
 	"HGET KEY f", "HMGET KEY f", "HGETALL KEY", "HLEN KEY", "HSCAN KEY 0", "HSET KEY f v", "HDEL KEY f",
 	"SADD KEY m", "SREM KEY m", "SSCAN KEY 0",
 	"ZADD KEY 0 m", "ZREM KEY m", "ZSCORE KEY m", "ZCARD KEY", "ZCOUNT KEY 0 0", "ZRANGE KEY 0 0", "ZRANGEBYSCORE KEY 0 0",
-	"PUBLISH tairhash@0@key__:expired f",
+	"ZSCAN KEY 0", "PUBLISH tairhash@0@key__:expired f",
 }
 
-var errNoTransactions = errors.New("MULTI or DISCARD is refused")
+func setUser(config upstream.Config, rules ...string) string {
+	return "ACL SETUSER " + cmp.Or(config.Identity.User, "default") + " " + strings.Join(rules, " ")
+}
 
-func rights(ctx context.Context, server *redis.Client) Finding {
+// scripting runs a script by both routes that the proxy takes.
+func (s server) scripting(ctx context.Context) Finding {
+	const topic, script = "Scripting", "return 1"
+	for _, reply := range s.send(ctx, []string{"EVAL", script, "0"}, []string{"EVALSHA", fmt.Sprintf("%x", sha1.Sum([]byte(script))), "0"}) {
+		switch {
+		case unanswered(reply):
+			return unreachable(reply.Text(), s.config)
+		case denied(reply):
+			return Finding{Problem, topic, "This user may not run Lua scripts, which is how expired fields are freed.",
+				setUser(s.config, "+eval", "+evalsha")}
+		case reply.IsError():
+			return Finding{Problem, topic, "Lua scripts do not run, and every extended write is one: " + sentence(reply.Text()),
+				"Enable EVAL and EVALSHA: look for rename-command in redis.conf, or for your provider's scripting setting."}
+		}
+	}
+	return Finding{OK, topic, "Lua scripts run.", ""}
+}
+
+func (s server) rights(ctx context.Context) Finding {
 	const topic = "Rights"
-	setUser := "ACL SETUSER " + userName(server) + " "
+	// DISCARD goes first, since a transaction that cannot be discarded would spoil the connection.
+	if reply := s.send(ctx, []string{"DISCARD"})[0]; !strings.Contains(reply.Text(), "without MULTI") ||
+		s.send(ctx, []string{"MULTI"}, []string{"DISCARD"})[0].IsError() {
+		return Finding{Warning, topic, "Not checked: trying commands without running them takes MULTI and DISCARD.",
+			setUser(s.config, "+multi", "+discard")}
+	}
 	var missing, disabled []string
 	for _, command := range ownCommands {
-		name := strings.Fields(command)[0]
-		switch err := dryRun(ctx, server, strings.ReplaceAll(command, "KEY", format.Prefix+"check")); {
-		case errors.Is(err, errNoTransactions):
-			return Finding{Warning, topic, "Not checked: trying commands without running them takes MULTI and DISCARD.", setUser + "+multi +discard"}
-		case denied(err):
-			missing = append(missing, grant(name, err))
-		case hasText(err, "unknown command"):
-			disabled = append(disabled, name)
-		case err != nil && !answered(err):
-			return Unreachable(err)
+		args := strings.Fields(strings.ReplaceAll(command, "KEY", format.Prefix+"check"))
+		if args[0] == "SELECT" && s.clustered {
+			continue
+		}
+		switch reply := s.dryRun(ctx, args...); {
+		case unanswered(reply):
+			return unreachable(reply.Text(), s.config)
+		case denied(reply):
+			missing = append(missing, grant(args[0], reply))
+		case reply.Fails("ERR unknown command"):
+			disabled = append(disabled, args[0])
 		}
 	}
 	switch {
@@ -47,20 +74,20 @@ func rights(ctx context.Context, server *redis.Client) Finding {
 			"Remove the rename-command lines for them from redis.conf."}
 	case len(missing) > 0:
 		slices.Sort(missing)
-		return Finding{Problem, topic, "This user lacks rights that the proxy needs to free and announce expired fields.",
-			setUser + strings.Join(slices.Compact(missing), " ")}
-	case denied(dryRun(ctx, server, "HDEL any-key-at-all f")):
+		return Finding{Problem, topic, "This user lacks rights that the proxy needs for its own work.",
+			setUser(s.config, slices.Compact(missing)...)}
+	case denied(s.dryRun(ctx, "HDEL", "\x00any key at all", "f")):
 		return Finding{Warning, topic, "This user may write only some keys. Expired fields are freed only in those.",
-			"If its key patterns miss any TairHash key: " + setUser + "~*"}
+			"If its key patterns miss any TairHash key: " + setUser(s.config, "~*")}
 	}
 	return Finding{OK, topic, "This user may do all of the proxy's own work.", ""}
 }
 
 // grant returns the ACL rule that lifts a refusal. Redis names only the first obstacle: the command
 // comes before its key or channel.
-func grant(command string, refusal error) string {
+func grant(command string, refusal resp.Value) string {
 	switch {
-	case hasText(refusal, "to run"):
+	case strings.Contains(refusal.Text(), "to run"):
 		return "+" + strings.ToLower(command)
 	case command == "PUBLISH":
 		return "&tairhash@*"
@@ -70,30 +97,6 @@ func grant(command string, refusal error) string {
 
 // dryRun queues a command in a transaction and discards it. Redis checks the ACL on queueing, before
 // it looks at slots, memory or its role, so any other error reply means that the command is allowed.
-func dryRun(ctx context.Context, server *redis.Client, command string) error {
-	// A Conn never reconnects, so the command cannot arrive outside the transaction.
-	conn := server.Conn()
-	defer conn.Close()
-	// Only a user who may discard gets this answer outside a transaction.
-	if err := conn.Do(ctx, "DISCARD").Err(); !hasText(err, "without MULTI") {
-		return transactionError(err)
-	}
-	if err := conn.Do(ctx, "MULTI").Err(); err != nil {
-		return transactionError(err)
-	}
-	defer conn.Do(ctx, "DISCARD")
-	var args []any // go-redis's type for arguments
-	for word := range strings.FieldsSeq(command) {
-		args = append(args, word)
-	}
-	return conn.Do(ctx, args...).Err()
+func (s server) dryRun(ctx context.Context, args ...string) resp.Value {
+	return s.send(ctx, []string{"MULTI"}, args, []string{"DISCARD"})[1]
 }
-
-func transactionError(err error) error {
-	if err == nil || answered(err) {
-		return errNoTransactions
-	}
-	return err
-}
-
-func userName(server *redis.Client) string { return cmp.Or(server.Options().Username, "default") }
