@@ -56,7 +56,7 @@ func (c *client) publish() {
 		}
 	})
 	switch config := &c.server.config; {
-	case c.shared == nil && c.server.loginRequired.Load():
+	case c.shared == nil:
 		c.out.setLimit(maxStrangerOutput)
 	case c.feed != nil:
 		c.out.setLimit(config.MaxPubSubOutputBytes)

@@ -27,7 +27,13 @@ func clientActions() map[string]*action {
 		harmless = append([]string{"CLIENT"}, harmless...)
 		return &action{arity: arity, plan: func(c *client, q *request) {
 			q.Serial = true
-			q.Step = plan.Vouched(func(_ *plan.Plan, r *plan.Result) { r.Reply(answer(c, q)) }, harmless...)
+			q.Step = plan.Vouched(func(_ *plan.Plan, r *plan.Result) {
+				if verdict := resp.Value(r.In); c.isDisabled(harmless[1], verdict) {
+					r.Reply(verdict)
+				} else {
+					r.Reply(answer(c, q))
+				}
+			}, harmless...)
 		}}
 	}
 	accept := func(*client, *request) resp.Value { return resp.OK }
@@ -54,6 +60,13 @@ func clientActions() map[string]*action {
 		"pause":   {run: (*client).runApart, inTransaction: queued},
 		"unpause": {run: (*client).runApart, inTransaction: queued},
 	}
+}
+
+// isDisabled reports whether Redis's reply to a subcommand shows that the operator has taken it away.
+// A server may merely be too old for those that concern only their sender.
+func (c *client) isDisabled(subcommand string, verdict resp.Value) bool {
+	concernsOthers := subcommand == "LIST" || subcommand == "KILL" || subcommand == "UNBLOCK"
+	return !c.server.config.Embedded && (verdict.Fails("ERR unknown command") || concernsOthers && verdict.IsError())
 }
 
 func isPrintable(text []byte) bool {
@@ -227,7 +240,7 @@ func (m *replyMode) next() bool {
 }
 
 func (c *client) setReplyMode(q *request) resp.Value {
-	if reply := c.do(c.session(), nil, "CLIENT", "REPLY", "ON"); plan.Denies(reply) {
+	if reply := c.do(c.session(), nil, "CLIENT", "REPLY", "ON"); plan.Denies(reply) || c.isDisabled("REPLY", reply) {
 		return reply
 	}
 	switch {

@@ -8,6 +8,7 @@ import (
 	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/metrics"
 	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 // A longer command could exceed a limit of Redis's, which would then close the connection that carried it.
@@ -27,6 +28,7 @@ func (c *client) dispatch(cmd resp.Command) {
 	q := c.newRequest(cmd, v)
 	q.mute = c.replies.next()
 	a := c.actionFor(q)
+	governs := a.governs
 	if refusal := c.screen(q, a); refusal != nil {
 		q.Local, q.Refused = refusal, true
 		a = passThrough
@@ -48,7 +50,16 @@ func (c *client) dispatch(cmd resp.Command) {
 			q.answered(c.runAlone(q))
 		}
 	}
+	if governs && wasNotConsidered(q) {
+		// What is pipelined behind it would run in the wrong database, or outside its transaction.
+		c.stateLost()
+	}
 	c.add(q)
+}
+
+// wasNotConsidered reports whether a request failed for a reason that may be gone by the next one.
+func wasNotConsidered(q *request) bool {
+	return q.Fate != upstream.Answered || upstream.Undelivered(q.Local) || q.Local.Fails("BUSY") || q.Local.Fails("LOADING")
 }
 
 func (c *client) actionFor(q *request) *action {
@@ -71,16 +82,25 @@ func (c *client) screen(q *request, a *action) resp.Value {
 		}
 	}
 	if !a.accepts(len(q.args)) {
-		return resp.Error("ERR wrong number of arguments for '" + q.fullName() + "' command")
+		return c.arityError(q)
 	}
-	if c.feed != nil && !a.forSubscribers && c.isConfined(q) && (q.verb.info != nil || q.verb.Extended || a != passThrough) {
-		return resp.Error("ERR Can't execute '" + q.fullName() +
-			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+	if c.feed != nil && !a.forSubscribers && c.isConfined(q) {
+		return c.confinementError(q)
 	}
 	if !q.verb.Extended && c.shared != nil && c.namesReservedKey(q) {
 		return resp.Error(format.ErrReserved)
 	}
 	return nil
+}
+
+// arityError prefers Redis's own words, which vary with its version.
+func (c *client) arityError(q *request) resp.Value {
+	if c.shared != nil && !q.Clustered && !c.server.config.Embedded {
+		if reply := c.runThrowaway(q); reply.IsError() {
+			return reply
+		}
+	}
+	return resp.Error("ERR wrong number of arguments for '" + q.fullName() + "' command")
 }
 
 // fullName is the command's name as Redis 7 gives it in errors.

@@ -54,6 +54,8 @@ func (c *client) become(next upstream.Profile, confirm ...string) resp.Value {
 	}
 	if c.shared != nil {
 		c.shared.Release()
+	} else if next.Identity.LoggedIn {
+		c.server.loginRequired.Store(true)
 	}
 	c.profile, c.shared = next, shared
 	c.publish()
@@ -78,7 +80,20 @@ func identityOf(args [][]byte) upstream.Identity {
 	return identity
 }
 
+// absence returns Redis's error for HELLO or RESET if it is too old to have the command.
+func (c *client) absence(q *request) resp.Value {
+	if q.verb.info == nil && c.server.up.Catalog().Complete {
+		if reply, _ := c.server.up.AsStranger(q.data); reply.Fails("ERR unknown command") {
+			return reply
+		}
+	}
+	return nil
+}
+
 func (c *client) hello(q *request) resp.Value {
+	if refusal := c.absence(q); refusal != nil {
+		return refusal
+	}
 	next, check := c.profile, [][]byte{[]byte("HELLO"), []byte("2")}
 	var name []byte
 	if len(q.args) > 1 {
@@ -130,11 +145,17 @@ func withEntry(reply resp.Value, name string, n int64) resp.Value {
 	return edited
 }
 
-func (c *client) reset(*request) resp.Value {
+func (c *client) reset(q *request) resp.Value {
+	if refusal := c.absence(q); refusal != nil {
+		return refusal
+	}
 	c.dropState()
+	q.mute = q.mute && c.replies != repliesOff
 	c.profile, c.replies = upstream.Profile{Protocol: resp.RESP2}, repliesOn
 	c.edit(func(a *about) { a.name = "" })
-	c.publish()
+	if c.letIn() != nil {
+		c.publish()
+	}
 	return redcon.AppendString(nil, "RESET")
 }
 

@@ -2,8 +2,6 @@ package proxy
 
 import (
 	"bytes"
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 
@@ -115,6 +113,10 @@ func (f *feed) holders(kind family) map[*upstream.Node]int {
 // send waits for count confirmations of the given name, and returns nil; or for an ordinary reply, which it returns.
 func (f *feed) send(node *upstream.Node, raw []byte, name string, count int) resp.Value {
 	c, stream := f.client, f.streams[node]
+	if c.ctx.Err() != nil {
+		// The verdict on an earlier command may be unread.
+		return nil
+	}
 	if stream == nil {
 		var refusal resp.Value
 		listener := upstream.Listener{Frame: func(frame resp.Value) { f.hear(node, frame) }, Idle: c.out.Flush, Lost: c.stateLost}
@@ -126,9 +128,14 @@ func (f *feed) send(node *upstream.Node, raw []byte, name string, count int) res
 	f.mu.Lock()
 	f.awaited, f.owed = name, count
 	f.mu.Unlock()
-	stream.Send(raw)
+	return c.ask(stream, raw, f.replies)
+}
+
+// ask sends a command down a stream, and waits for its listener's verdict. It returns nil if the client is closing.
+func (c *client) ask(stream *upstream.Stream, raw []byte, verdict <-chan resp.Value) resp.Value {
+	defer stream.Send(raw)()
 	select {
-	case reply := <-f.replies:
+	case reply := <-verdict:
 		return reply
 	case <-c.ctx.Done():
 		return nil
@@ -197,14 +204,34 @@ func (f *feed) become(commands [][]string) bool {
 	return true
 }
 
-// subscriberPing goes down a stream, where Redis answers in its special form.
-func (c *client) subscriberPing(q *request) resp.Value {
+// anyHolder returns a node on which the client is a subscriber, or nil.
+func (f *feed) anyHolder() *upstream.Node {
 	for kind := range families {
-		if nodes := slices.Collect(maps.Keys(c.feed.holders(kind))); len(nodes) > 0 {
-			return c.feed.send(nodes[0], q.data, "", 1)
+		for node := range f.holders(kind) {
+			return node
 		}
 	}
+	return nil
+}
+
+// subscriberPing goes down a stream, where Redis answers in its special form.
+func (c *client) subscriberPing(q *request) resp.Value {
+	if node := c.feed.anyHolder(); node != nil {
+		return c.feed.send(node, q.data, "", 1)
+	}
 	return c.run(c.session(), &q.Call)
+}
+
+// confinementError refuses a RESP2 subscriber's command. Redis words that for the commands
+// that it knows, except in a cluster, where it can end a subscription at any moment.
+func (c *client) confinementError(q *request) resp.Value {
+	if node := c.feed.anyHolder(); node != nil && !q.verb.Extended && !q.Clustered && !c.server.config.Embedded {
+		if reply := c.feed.send(node, q.data, "", 1); reply.IsError() {
+			return reply
+		}
+	}
+	return resp.Error("ERR Can't execute '" + q.fullName() +
+		"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
 }
 
 // monitor shows what every master is sent, the proxy's own commands included.
@@ -229,12 +256,7 @@ func (c *client) monitor(q *request) resp.Value {
 		}
 		stream, reply := c.server.up.OpenStream(node, c.profile, upstream.Listener{Frame: hear, Idle: c.out.Flush, Lost: c.stateLost})
 		if stream != nil {
-			stream.Send(q.data)
-			select {
-			case reply = <-verdict:
-			case <-c.ctx.Done():
-			}
-			if !reply.IsError() {
+			if reply = c.ask(stream, q.data, verdict); !reply.IsError() {
 				c.monitors = append(c.monitors, stream)
 				continue
 			}

@@ -34,7 +34,7 @@ type Server struct {
 	translations map[string]plan.Translation
 	verbs        atomic.Pointer[verbs]
 
-	// loginRequired is Redis's last word on strangers, for when it cannot be asked.
+	// loginRequired is the last sign of whether strangers are kept out, for when Redis cannot be asked.
 	loginRequired atomic.Bool
 	draining      atomic.Bool
 	serving       sync.WaitGroup

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tidwall/redcon"
 
+	"github.com/tairproxy/tairproxy/internal/metrics"
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/resp"
 	"github.com/tairproxy/tairproxy/internal/upstream"
@@ -19,6 +20,7 @@ import (
 // cluster the node is not known at MULTI; see clustertxn.go.
 type transaction struct {
 	items []*item
+	bytes int64
 	// db is the database that the next command is planned for, and selected the one that EXEC has reached.
 	db, selected int
 	// loaded names the operations whose script an earlier item loads. Nothing
@@ -30,6 +32,9 @@ type transaction struct {
 	doomed bool
 	prefix []byte
 }
+
+// itemBytes is about what a queued command costs beyond its text.
+const itemBytes = 512
 
 // item is a queued command.
 type item struct {
@@ -69,6 +74,11 @@ func (c *client) multi(q *request) resp.Value {
 
 // queue adds a command to the transaction, and has it acknowledged.
 func (c *client) queue(q *request, a *action, runs bool) {
+	if c.txn.bytes += int64(len(q.data)) + itemBytes; c.txn.bytes > c.server.config.Limits.CommandBytes {
+		c.add(q.answered(resp.Error("ERR tairproxy: the transaction exceeds --max-command-bytes; none of it has run")))
+		c.drop(metrics.DropProtocol)
+		return
+	}
 	switch {
 	case runs && a.inTransaction == refused:
 		q.Refuse("ERR tairproxy: " + strings.ToUpper(strings.ReplaceAll(q.fullName(), "|", " ")) + " is not allowed inside a transaction")
@@ -134,6 +144,7 @@ func (c *client) exec(q *request) resp.Value {
 	if txn == nil {
 		return c.run(c.session(), &q.Call)
 	}
+	txn.doomed = txn.doomed || len(q.args) > 1
 	var reply resp.Value
 	node := c.server.up.Topology().Owner(txn.slot)
 	if q.Clustered {

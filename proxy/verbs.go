@@ -25,6 +25,9 @@ type action struct {
 	// subcommands take precedence.
 	subcommands map[string]*action
 
+	// governs says that the commands behind it mean something else if it has not run.
+	governs bool
+
 	forStrangers   bool // allowed before login
 	forSubscribers bool // allowed to a RESP2 subscriber
 }
@@ -50,15 +53,15 @@ func actions() map[string]*action {
 		"quit":   {run: (*client).quit, inTransaction: immediate, forStrangers: true, forSubscribers: true},
 		"post":   {run: (*client).dropHTTP, inTransaction: immediate, forStrangers: true, forSubscribers: true},
 		"host:":  {run: (*client).dropHTTP, inTransaction: immediate, forStrangers: true, forSubscribers: true},
-		"select": {arity: 2, run: (*client).selectDB, inTransaction: queued, plan: (*client).planSelect},
+		"select": {arity: 2, run: (*client).selectDB, inTransaction: queued, plan: (*client).planSelect, governs: true},
 		"ping":   {run: (*client).subscriberPing, when: (*client).isConfined, inTransaction: queued, forSubscribers: true},
 		"info":   {plan: (*client).planInfo},
 		"client": {arity: -2, run: (*client).runThrowaway, subcommands: clientActions()},
 
-		"multi":   {arity: 1, run: (*client).multi, inTransaction: queued},
-		"exec":    {arity: 1, run: (*client).exec, inTransaction: immediate},
+		"multi":   {arity: 1, run: (*client).multi, inTransaction: queued, governs: true},
+		"exec":    {run: (*client).exec, inTransaction: immediate},
 		"discard": {arity: 1, run: (*client).discard, inTransaction: immediate},
-		"watch":   {arity: -2, run: (*client).watchKeys, inTransaction: queued},
+		"watch":   {arity: -2, run: (*client).watchKeys, inTransaction: queued, governs: true},
 		"unwatch": {arity: 1, run: (*client).unwatch, inTransaction: queued},
 
 		"subscribe": subscription(-2), "psubscribe": subscription(-2), "ssubscribe": subscription(-2),

@@ -10,6 +10,7 @@ import (
 	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/script"
 )
 
 // An ACL can widen without any error to tell of it, so a denial is believed only for this long.
@@ -79,11 +80,15 @@ func (a *account) known() *probed {
 	return nil
 }
 
+// probeScript has a text that no client is likely to expect to be missing from the script cache.
+var probeScript = script.New("return 'tairproxy'")
+
 var rightsProbe = bytes.Join([][]byte{
 	timeCommand,
-	resp.Encode("EVAL", "return 1", "0"),
-	resp.Encode("EVAL", "return 1", "1", format.Whole.DueKey()),
-	resp.Encode("EVAL", "return 1", "1", "\x01tairproxy probe\x01"),
+	resp.Encode("EVAL", probeScript.Source, "0"),
+	resp.Encode("EVALSHA", probeScript.SHA, "0"),
+	resp.Encode("EVAL", probeScript.Source, "1", format.Whole.DueKey()),
+	resp.Encode("EVAL", probeScript.Source, "1", "\x01tairproxy probe\x01"),
 }, nil)
 
 // Rights returns what the login of a shared session may do. It asks Redis the first time.
@@ -97,7 +102,7 @@ func (s *Session) Rights() plan.Rights {
 	if known := a.known(); known != nil {
 		return known.Rights
 	}
-	call := NewCall(nil, rightsProbe, 4)
+	call := NewCall(nil, rightsProbe, 5)
 	replies := s.Go(call).Wait(context.Background())
 	if call.Fate != Answered {
 		return plan.Rights{Clock: true, Scripts: true, Books: true}
@@ -107,7 +112,8 @@ func (s *Session) Rights() plan.Rights {
 		reply := replies.Next()
 		return !reply.Fails("NOPERM") && !reply.Fails("ERR unknown command")
 	}
-	rights := plan.Rights{Clock: allowed(), Scripts: allowed(), Books: allowed(), AnyKey: allowed()}
+	clock, bySource, bySHA := allowed(), allowed(), allowed()
+	rights := plan.Rights{Clock: clock, Scripts: bySource && bySHA, Books: allowed(), AnyKey: allowed()}
 	a.anyKey.Store(rights.AnyKey)
 	a.rights.Store(&probed{rights, time.Now()})
 	return rights

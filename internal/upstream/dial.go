@@ -34,6 +34,11 @@ func failure(err error) (Fate, resp.Value) {
 	return Unsent, r.reply
 }
 
+// Undelivered reports whether reply is the proxy's word that Redis gave none.
+func Undelivered(reply resp.Value) bool {
+	return reply.Fails("ERR tairproxy: Redis is unavailable") || reply.Fails("ERR tairproxy: the connection to Redis was lost")
+}
+
 // wire is a connection and what has been read from it.
 type wire struct {
 	conn    net.Conn

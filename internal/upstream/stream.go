@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"time"
 
 	"github.com/tairproxy/tairproxy/internal/resp"
 )
@@ -13,8 +14,9 @@ type Stream struct {
 	// ID is Redis's name for the connection; 0 if the user may not ask for it.
 	ID int64
 
-	wire   *wire
-	cancel context.CancelFunc
+	wire    *wire
+	cancel  context.CancelFunc
+	timeout time.Duration
 }
 
 // Listener hears a stream, from the stream's goroutine. Its functions must not block.
@@ -52,7 +54,7 @@ func (u *Upstream) OpenStream(node *Node, profile Profile, listener Listener) (*
 		w.abort()
 		return nil, unavailable(errSessionClosed)
 	}
-	return &Stream{Node: node, ID: w.id, wire: w, cancel: cancel}, nil
+	return &Stream{Node: node, ID: w.id, wire: w, cancel: cancel, timeout: u.config.Timeout}, nil
 }
 
 func listen(w *wire, listener Listener) {
@@ -66,11 +68,16 @@ func listen(w *wire, listener Listener) {
 	}
 }
 
-// Send writes commands. A failure ends the stream.
-func (s *Stream) Send(raw []byte) {
+// Send writes commands. A failure ends the stream, and so does the timeout
+// unless the caller has called answered by then.
+func (s *Stream) Send(raw []byte) (answered func()) {
+	if s.timeout > 0 {
+		_ = s.wire.conn.SetDeadline(time.Now().Add(s.timeout))
+	}
 	if _, err := s.wire.conn.Write(raw); err != nil {
 		s.wire.abort()
 	}
+	return func() { _ = s.wire.conn.SetDeadline(time.Time{}) }
 }
 
 // Close ends the stream. A frame that is being heard may still arrive.
