@@ -25,6 +25,9 @@ type commandLine struct {
 	Serve  serveCommand  `cmd:"" default:"withargs" help:"Run the proxy. This is the default."`
 	Check  checkCommand  `cmd:"" help:"Say whether a Redis will do, and how to fix what will not; exit 0 if so."`
 	Health healthCommand `cmd:"" help:"Ask a running proxy whether it is ready; exit 0 if so."`
+
+	Import  importCommand  `cmd:"" help:"Copy the TairHashes and TairStrings of a live server into Redis."`
+	Convert convertCommand `cmd:"" help:"Turn native hashes into TairHashes, or back."`
 }
 
 func buildVersion() string {

@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 // ConvertOptions configures Convert.
@@ -21,7 +22,7 @@ type ConvertOptions struct {
 
 // Convert changes the kind of hashes in place. Keys that fail are counted in the summary; an error
 // means that the run did not get through all the keys.
-func Convert(ctx context.Context, to Dialer, options ConvertOptions) (Summary, error) {
+func Convert(ctx context.Context, to upstream.Config, options ConvertOptions) (Summary, error) {
 	target, err := openTarget(ctx, to)
 	if err != nil {
 		return Summary{}, err

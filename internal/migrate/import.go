@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 // ImportOptions configures Import.
@@ -29,7 +30,7 @@ const (
 
 // Import copies the TairHashes and TairStrings of the server at from into the Redis at to. Keys that
 // fail are counted in the summary; an error means that the run did not get through all the keys.
-func Import(ctx context.Context, from, to Dialer, options ImportOptions) (Summary, error) {
+func Import(ctx context.Context, from, to upstream.Config, options ImportOptions) (Summary, error) {
 	target, err := openTarget(ctx, to)
 	if err != nil {
 		return Summary{}, err
@@ -44,9 +45,13 @@ func Import(ctx context.Context, from, to Dialer, options ImportOptions) (Summar
 		return Summary{}, err
 	}
 	words := wording{done: "copied", skipped: "already in the target", advice: "--replace overwrites them"}
-	return walk(ctx, source, options.Options, words, func(r *run, p part) visitor {
+	summary, err := walk(ctx, source, options.Options, words, func(r *run, p part) visitor {
 		return &importer{run: r, reader: reader{part: p}, target: target, replace: options.Replace, window: r.limit(firstPageFields)}
 	})
+	if err == nil {
+		err = target.checkMastersStayed(ctx)
+	}
+	return summary, err
 }
 
 func checkSource(ctx context.Context, source *node) error {

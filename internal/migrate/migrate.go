@@ -35,8 +35,8 @@ type Options struct {
 var ErrInterrupted = errors.New("interrupted")
 
 const (
-	scanCount      = 256 // keys asked of each SCAN
-	parallelMaster = 8   // masters of a cluster that are walked at once
+	scanCount       = 256 // keys asked of each SCAN
+	parallelMasters = 8   // masters of a cluster that are walked at once
 )
 
 // run is one walk over a server's keys.
@@ -68,11 +68,12 @@ func walk(ctx context.Context, s *server, options Options, words wording, newVis
 	if options.Rate > 0 {
 		r.limiter = rate.NewLimiter(rate.Limit(options.Rate), max(options.Rate/10, 1))
 	}
+	caller := ctx
 	ctx, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
 
 	var workers sync.WaitGroup
-	turns := make(chan struct{}, parallelMaster)
+	turns := make(chan struct{}, parallelMasters)
 	for _, parts := range work {
 		turns <- struct{}{}
 		workers.Go(func() {
@@ -85,10 +86,10 @@ func walk(ctx context.Context, s *server, options Options, words wording, newVis
 	workers.Wait()
 
 	switch err = context.Cause(ctx); {
-	case errors.Is(err, context.Canceled):
+	case caller.Err() != nil:
 		err = ErrInterrupted
 	case err == nil:
-		err = s.checkSlotsStayed(ctx)
+		err = s.checkMastersStayed(ctx)
 	}
 	return r.report.close(), err
 }

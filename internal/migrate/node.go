@@ -6,28 +6,30 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
-// Dialer returns a client for a database of the cluster node at addr or, if addr is empty, of the
-// server that was configured. The client must speak RESP2 and must not retry.
-type Dialer func(addr string, db int) *redis.Client
-
-// node is one server process, or whichever one the Sentinels name.
+// node is one server process.
 type node struct {
-	role string // "source" or "target", for messages
-	addr string
-	dial Dialer
+	role   string // "source" or "target", for messages
+	addr   string
+	config upstream.Config
 
 	mu      sync.Mutex
 	clients map[int]*redis.Client
 	reading clockReading
 }
 
+func newNode(role string, config upstream.Config, addr string) *node {
+	return &node{role: role, addr: addr, config: config, clients: map[int]*redis.Client{}}
+}
+
 func (n *node) client(db int) *redis.Client {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.clients[db] == nil {
-		n.clients[db] = n.dial(n.addr, db)
+		n.clients[db] = newClient(n.config, n.addr, db)
 	}
 	return n.clients[db]
 }

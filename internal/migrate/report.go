@@ -33,6 +33,9 @@ type Summary struct {
 	leftAlone             map[string]int64 // by type
 }
 
+// Started reports whether the run got as far as looking at keys.
+func (s Summary) Started() bool { return s.words.done != "" }
+
 // Failed returns the number of keys that failed.
 func (s Summary) Failed() int64 { return s.failed }
 
@@ -41,7 +44,7 @@ func (s Summary) Done() int64 { return s.hashes + s.strings }
 
 // Print writes the summary for a person to read.
 func (s Summary) Print(out io.Writer) {
-	if s.words.done == "" {
+	if !s.Started() {
 		return
 	}
 	line := func(label string, n int64, detail string) {

@@ -13,9 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 // server is a standalone server or a cluster. It routes commands itself, because go-redis's cluster
@@ -23,7 +22,7 @@ import (
 type server struct {
 	seed      *node
 	clustered bool
-	atStart   []*node // the owner of each slot when the run began
+	atStart   []*node // the owner of each slot when the run began, if it had one
 
 	mu     sync.Mutex
 	nodes  map[string]*node
@@ -31,11 +30,14 @@ type server struct {
 }
 
 // open connects to a server and learns whether it is a cluster.
-func open(ctx context.Context, role string, dial Dialer) (*server, error) {
-	seed := &node{role: role, dial: dial, clients: map[int]*redis.Client{}}
-	s := &server{seed: seed, nodes: map[string]*node{"": seed}}
-	err := s.refresh(ctx)
-	switch {
+func open(ctx context.Context, role string, config upstream.Config) (*server, error) {
+	addr, err := locate(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	seed := newNode(role, config, addr)
+	s := &server{seed: seed, nodes: map[string]*node{addr: seed}}
+	switch err := s.refresh(ctx); {
 	case err == nil:
 		s.clustered, s.atStart = true, s.owners
 	case says(err, "cluster support disabled"):
@@ -52,8 +54,8 @@ func open(ctx context.Context, role string, dial Dialer) (*server, error) {
 }
 
 // openTarget is open for the Redis that is written to.
-func openTarget(ctx context.Context, dial Dialer) (*server, error) {
-	s, err := open(ctx, "target", dial)
+func openTarget(ctx context.Context, config upstream.Config) (*server, error) {
+	s, err := open(ctx, "target", config)
 	if err != nil {
 		return nil, err
 	}
@@ -78,21 +80,23 @@ func (s *server) refresh(ctx context.Context) error {
 	if spans.err != nil {
 		return spans.err
 	}
-	seedHost, _, _ := net.SplitHostPort(s.seed.client(0).Options().Addr)
+	seedHost, _, _ := net.SplitHostPort(s.seed.addr)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	owners := slices.Repeat([]*node{s.seed}, format.Slots)
+	owners := make([]*node, format.Slots)
 	for _, span := range spans.items {
 		if span.expect(3) != nil || span.items[2].expect(2) != nil {
 			return errors.New("its reply to CLUSTER SLOTS is malformed")
 		}
 		host, port := span.items[2].items[0].text, span.items[2].items[1].number
-		addr := ""
-		if host != "" || seedHost != "" {
-			addr = net.JoinHostPort(cmp.Or(host, seedHost), strconv.FormatInt(port, 10))
+		addr := net.JoinHostPort(cmp.Or(host, seedHost), strconv.FormatInt(port, 10))
+		if port == 0 && len(spans.items) == 1 { // a lone server with no address to give
+			addr = s.seed.addr
 		}
 		if s.nodes[addr] == nil {
-			s.nodes[addr] = &node{role: s.seed.role, addr: addr, dial: s.seed.dial, clients: map[int]*redis.Client{}}
+			config := s.seed.config
+			config.Network = "tcp" // also when the seed is a Unix socket
+			s.nodes[addr] = newNode(s.seed.role, config, addr)
 		}
 		for slot := max(span.items[0].number, 0); slot <= min(span.items[1].number, format.Slots-1); slot++ {
 			owners[slot] = s.nodes[addr]
@@ -102,10 +106,15 @@ func (s *server) refresh(ctx context.Context) error {
 	return nil
 }
 
-// checkSlotsStayed fails if a slot changed hands, since its keys may have dodged both masters' SCANs.
-func (s *server) checkSlotsStayed(ctx context.Context) error {
+// checkMastersStayed fails after a failover, which can lose writes, and after a slot has moved, whose
+// keys can dodge the SCANs of both masters.
+func (s *server) checkMastersStayed(ctx context.Context) error {
 	if !s.clustered {
-		return nil
+		addr, err := locate(ctx, s.seed.config)
+		if err == nil && addr != s.seed.addr {
+			return fmt.Errorf("the %s failed over during the run, so keys may have been missed", s.seed.role)
+		}
+		return err
 	}
 	if err := s.refresh(ctx); err != nil {
 		return err
@@ -122,14 +131,14 @@ func (s *server) owner(key string) *node {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.owners[format.Slot([]byte(key))]
+	return cmp.Or(s.owners[format.Slot([]byte(key))], s.seed)
 }
 
 // masters returns the nodes that held slots when the run began.
 func (s *server) masters() []*node {
 	var masters []*node
 	for _, n := range s.atStart {
-		if n.addr != "" && !slices.Contains(masters, n) {
+		if n != nil && !slices.Contains(masters, n) {
 			masters = append(masters, n)
 		}
 	}

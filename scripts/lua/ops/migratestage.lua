@@ -21,7 +21,8 @@ local function progress(copy, step)
 end
 
 local function discard()
-  if type(rcall('UNLINK', stagingKey)) == 'number' then
+  rcall('UNLINK', stagingKey)
+  if rcall('EXISTS', stagingKey) == 0 then
     rcall('SREM', registryKey, stagingKey)
   end
 end

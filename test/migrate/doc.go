@@ -1,0 +1,2 @@
+// Package migrate tests the import and convert subcommands of the built binary.
+package migrate
