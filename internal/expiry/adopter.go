@@ -2,6 +2,7 @@ package expiry
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,6 +15,9 @@ const (
 	// Beyond this many, keys are left to the repair scan.
 	maxUnfiled = 100_000
 )
+
+// outages begin the errors after which filing a key is worth another try.
+var outages = []string{"ERR tairproxy", "LOADING", "BUSY", "CLUSTERDOWN"}
 
 type dbKey struct {
 	db  int
@@ -61,10 +65,10 @@ func (w *Workers) adopt(ctx context.Context) {
 		case <-w.adopter.wake:
 		}
 		for db, keys := range w.adopter.take() {
-			for len(keys) > 0 && ctx.Err() == nil {
-				n := min(len(keys), adoptBatch)
-				w.file(ctx, db, keys[:n])
-				keys = keys[n:]
+			for batch := range slices.Chunk(keys, adoptBatch) {
+				if ctx.Err() == nil {
+					w.file(ctx, db, batch)
+				}
 			}
 		}
 		sleep(ctx, adoptPeriod)
@@ -79,9 +83,11 @@ func (w *Workers) file(ctx context.Context, db int, keys []string) {
 		calls[i].Node = w.up.Topology().Owner(calls[i].Slot)
 	}
 	for i, result := range w.perform(ctx, db, calls...) {
-		if _, redirected := w.up.Redirection(calls[i].Node, result); redirected || result.Fails("ERR tairproxy") {
+		_, redirected := w.up.Redirection(calls[i].Node, result)
+		switch {
+		case redirected, slices.ContainsFunc(outages, result.Fails), !result.IsError() && result.Int() == 0:
 			w.Unfiled(db, []byte(keys[i]))
-		} else if result.IsError() {
+		case result.IsError():
 			w.warn("a key that was written without its indexes cannot be filed", result)
 		}
 	}

@@ -136,6 +136,9 @@ func (r *repairer) visit(ctx context.Context, db int, names [][]byte) {
 			})
 		case string(name) == r.shardOf(name).RegistryKey():
 			r.scan(ctx, db, []string{"SSCAN", string(name)}, func(members [][]byte) { r.checkRegistry(ctx, db, name, members) })
+		case ofAnyShard(name):
+			// The data has moved into a cluster or out of one, and is being filed afresh.
+			r.drop(ctx, db, "UNLINK", string(name))
 		}
 	}
 	keys = r.ofType(ctx, db, keys, func(kind string) bool { return kind == "hash" })
@@ -152,6 +155,20 @@ func (r *repairer) shardOf(name []byte) format.Shard {
 		return format.Shard(format.Slot(name))
 	}
 	return format.Whole
+}
+
+// ofAnyShard reports whether name is a level one or a registry, in a cluster or outside one.
+func ofAnyShard(name []byte) bool {
+	return slices.ContainsFunc([]format.Shard{format.Whole, format.Shard(format.Slot(name))}, func(shard format.Shard) bool {
+		return string(name) == shard.DueKey() || string(name) == shard.RegistryKey()
+	})
+}
+
+// drop runs a command that removes one piece of bookkeeping.
+func (r *repairer) drop(ctx context.Context, db int, command ...string) {
+	if resp.Value(r.ask(ctx, db, resp.Encode(command...), 1)).Int() == 1 {
+		r.metrics.Repairs.WithLabelValues("dropped").Inc()
+	}
 }
 
 // ofType sifts keys with a native command, which costs Redis far less than a script's look.
@@ -178,8 +195,8 @@ func (r *repairer) checkRegistry(ctx context.Context, db int, registry []byte, m
 	for _, name := range r.ofType(ctx, db, members, func(kind string) bool { return kind == "none" }) {
 		if side, owner, ok := format.OwnerOf(name); ok && side != format.Staging {
 			owners = append(owners, owner)
-		} else if resp.Value(r.ask(ctx, db, resp.AppendCommand(nil, []byte("SREM"), registry, name), 1)).Int() == 1 {
-			r.metrics.Repairs.WithLabelValues("dropped").Inc()
+		} else {
+			r.drop(ctx, db, "SREM", string(registry), string(name))
 		}
 	}
 	r.repair(ctx, db, owners)

@@ -43,23 +43,23 @@ func TestProxyAnHourAheadOrBehindGivesTheSameAnswers(t *testing.T) {
 			pad(c, "large", largePadding)
 			later := serverTime(t, direct) + 600_000
 			for _, key := range []string{"small", "large"} {
-				fill := strings.NewReplacer("KEY", key, "LATER", fmt.Sprint(later), "EARLIER", fmt.Sprint(later-1_200_000))
-				c.Script(fill.Replace(`
-					EXHSET KEY absolute v PXAT LATER -> :1
-					EXHSET KEY relative v EX 600 -> :1
-					EXHSET KEY past v PXAT EARLIER -> :1
-					EXHSET KEY read v PX 20 -> :1
-					EXHSET KEY swept v PX 20 -> :1`))
+				names := strings.NewReplacer("HASH", key, "LATER", fmt.Sprint(later), "EARLIER", fmt.Sprint(later-1_200_000))
+				c.Script(names.Replace(`
+					EXHSET HASH absolute v PXAT LATER -> :1
+					EXHSET HASH relative v EX 600 -> :1
+					EXHSET HASH past v PXAT EARLIER -> :1
+					EXHSET HASH read v PX 20 -> :1
+					EXHSET HASH swept v PX 20 -> :1`))
 				lapsed := serverTime(t, direct) + 20
 				harness.Eventually(t, "the deadlines", func() bool { return serverTime(t, direct) > lapsed })
 				expectDeadline(t, c, direct, "EXHPTTL "+key+" absolute", later)
-				c.Script(fill.Replace(`
-					EXHSCAN KEY ^ "" COUNT 1 -> [$past [$absolute $v]]
-					EXHMGET KEY absolute relative past read -> [$v $v nil nil]
-					EXHTTL KEY relative -> :550..600
-					EVAL "return redis.call('EXHTTL', KEYS[1], 'relative')" 1 KEY -> :550..600
+				c.Script(names.Replace(`
+					EXHSCAN HASH ^ "" COUNT 1 -> [$past [$absolute $v]]
+					EXHMGET HASH absolute relative past read -> [$v $v nil nil]
+					EXHTTL HASH relative -> :550..600
+					EVAL "return redis.call('EXHTTL', KEYS[1], 'relative')" 1 HASH -> :550..600
 					MULTI -> +OK
-					EXHTTL KEY relative -> +QUEUED
+					EXHTTL HASH relative -> +QUEUED
 					EXEC -> [:550..600]`))
 			}
 			harness.Match(t, "EXHKEYS", c.Do("EXHKEYS", "small").Sorted(1), "[$absolute $relative]")

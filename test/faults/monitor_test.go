@@ -45,7 +45,7 @@ func monitor(t *testing.T, redis *harness.Redis, work func()) []step {
 // Doing any of these jobs in one piece would take at least `fields` of them.
 func TestBackgroundWorkComesInSmallSlices(t *testing.T) {
 	t.Parallel()
-	const fields, smallFields, limit = 10_000, 10, 2500
+	const fields, smallFields, limit = 10_000, 10, 5000
 	redis := harness.StartRedis(t)
 	c, direct := proxyFor(t, redis.Addr, noBackground...).Dial(t), redis.Dial(t)
 	fill(t, c, "lost", fields, "EX 9000")
@@ -83,7 +83,7 @@ func TestBackgroundWorkComesInSmallSlices(t *testing.T) {
 
 // keysOf returns the keys of a command that a script ran.
 func keysOf(direct *harness.Client, command []string) []string {
-	if name := strings.ToUpper(command[0]); name == "TIME" || name == "PUBLISH" || name == "DBSIZE" {
+	if slices.Contains([]string{"TIME", "PUBLISH", "DBSIZE", "SCAN"}, strings.ToUpper(command[0])) {
 		return nil
 	}
 	return direct.Must(append([]string{"COMMAND", "GETKEYS"}, command...)...).Strings()

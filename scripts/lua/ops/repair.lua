@@ -16,6 +16,10 @@ function ops.repair()
   marker = kind == HASH and value
   local filed, first, outcome = call('ZSCORE', dueKey, key), nil, 'sound'
   if marker and marker ~= HASH then
+    -- Writes do not keep up an order index that has lost the hash's stamp, so it is of no more use.
+    if not call('ZSCORE', orderKey, PRIVATE .. marker) then
+      call('UNLINK', orderKey)
+    end
     for _, sideKey in ipairs({deadlinesKey, orderKey}) do
       call(call('EXISTS', sideKey) == 1 and 'SADD' or 'SREM', registryKey, sideKey)
     end
@@ -52,7 +56,17 @@ function ops.audit(_, first)
 end
 
 -- Files a key that was written without its indexes. No arguments.
+-- Result: 1, or 0 if it has to be asked again later.
 function ops.adopt()
+  marker = hashMarker()
+  if marker and marker ~= HASH and deadlinesKey then
+    -- One rebuild at a time, or steady writes would start them faster than they end.
+    for _, member in ipairs(call('ZRANGEBYSCORE', deadlinesKey, 1, 1, 'LIMIT', 0, 8)) do
+      if sub(member, 1, #PRIVATE) == PRIVATE and member ~= PRIVATE .. '0' then
+        return 0
+      end
+    end
+  end
   adopt()
-  return true
+  return 1
 end
