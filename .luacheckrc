@@ -11,7 +11,7 @@ read_globals = {'redis', 'KEYS', 'ARGV'}
 max_line_length = 120
 
 local fragments = {}
-for _, dir in ipairs({'lib/', 'ops/', 'run/'}) do
+for _, dir in ipairs({'fast/', 'lib/', 'ops/', 'run/'}) do
   for entry in lfs.dir(root .. dir) do
     if entry:find('%.lua$') then
       local fragment = {needs = {}, locals = {}}
@@ -42,5 +42,6 @@ for path, fragment in pairs(fragments) do
   end
 end
 
--- The proxy generates this table in front of the shim.
+-- The proxy generates these in front of the files that use them.
+files[root .. 'fast/exhset.lua'].read_globals = {'define'}
 files[root .. 'run/shim.lua'].read_globals = {'grammar'}

@@ -33,6 +33,8 @@ type recipe struct {
 // every script that it has seen, so the combinations have to be few.
 const MaxOps = 2
 
+const batchEntry = "run/batch"
+
 var batches struct {
 	sync.RWMutex
 	built map[recipe]*Script
@@ -51,7 +53,7 @@ func For(ops ...string) *Script {
 	if script != nil {
 		return script
 	}
-	script = New(assemble(key.ops[:len(ops)], "run/batch"))
+	script = New(assemble(key.ops[:len(ops)], batchEntry))
 	batches.Lock()
 	defer batches.Unlock()
 	if batches.built == nil {
@@ -88,6 +90,11 @@ func assemble(ops []string, entry string) string {
 	for i, name := range order {
 		order[i] = library().code[name]
 	}
+	if fast, ok := library().code["fast/"+strings.Join(ops, " ")]; ok && entry == batchEntry {
+		// Between the state and the entry point, nothing is evaluated until the short cut asks for it.
+		last := len(order) - 1
+		order = slices.Concat(order[:1], []string{"local function define()"}, order[1:last], []string{"end", fast}, order[last:])
+	}
 	return strings.Join(order, " ")
 }
 
@@ -116,6 +123,9 @@ var library = sync.OnceValue(func() index {
 				}
 				all.needs[name] = append(all.needs[name], need)
 			}
+		}
+		if !strings.HasPrefix(name, "ops/") {
+			continue
 		}
 		for _, head := range definition.FindAllString(source, -1) {
 			for _, op := range opName.FindAllStringSubmatch(head, -1) {

@@ -55,8 +55,8 @@ local marker
 
 -- Reads the marker and one field. Fails unless the key is missing or of this kind.
 local function fetch(kind, field)
-  local reply = rcall('HMGET', key, MARKER, field)
-  marker = reply[1]
+  local reply = prefetched or rcall('HMGET', key, MARKER, field)
+  marker, prefetched = reply[1], nil
   if marker ~= kind then
     local found = marker and sub(marker, 1, 2)
     if reply.err then

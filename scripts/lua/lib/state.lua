@@ -23,6 +23,9 @@ local db, nonce
 -- fields that expired, and key-field pairs that the caller may not announce.
 local earliest, expired, unannounced = 0, 0, {}
 
+-- The reply that the next fetch would get, if a short cut has read it already.
+local prefetched
+
 local WRONGTYPE = 'WRONGTYPE Operation against a key holding the wrong kind of value'
 
 local function fail(message)
