@@ -21,8 +21,11 @@ local function decode(entry)
     return ((w * 256 + x) * 256 + y) * 256 + z, ((((a * 256 + b) * 256 + c) * 256 + d) * 256 + e) * 256 + f,
       tag == 249, 12
   elseif (tag == 250 or tag == 251) and #entry >= 39 and not string.find(sub(entry, 2, 39), '%D') then
-    return integer(string.match(sub(entry, 21, 39), '0*(.+)')), integer(string.match(sub(entry, 2, 20), '0*(.+)')),
-      tag == 251, 40
+    local version = add(integer(string.match(sub(entry, 21, 39), '0*(.+)')), 0)
+    local deadline = add(integer(string.match(sub(entry, 2, 20), '0*(.+)')), 0)
+    if version and deadline then
+      return version, deadline, tag == 251, 40
+    end
   end
 end
 

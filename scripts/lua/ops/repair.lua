@@ -1,6 +1,12 @@
 -- needs: state format index sweep adopt
 -- The repair scan's operations.
 
+-- A write that changes nothing lets those behind it past maxmemory, where
+-- filing a deadline is the only way to free its field.
+local function passMaxmemory()
+  call('SREM', registryKey, registryKey)
+end
+
 -- Checks one key against its bookkeeping. No arguments. Result: what it found:
 -- 'large', 'filed', 'dropped' or 'sound'; nil if the call's budget is spent.
 function ops.repair()
@@ -16,6 +22,7 @@ function ops.repair()
   marker = kind == HASH and value
   local filed, first, outcome = call('ZSCORE', dueKey, key), nil, 'sound'
   if marker and marker ~= HASH then
+    passMaxmemory()
     -- Writes do not keep up an order index that has lost the hash's stamp, so it is of no more use.
     if not call('ZSCORE', orderKey, PRIVATE .. marker) then
       call('UNLINK', orderKey)
@@ -49,6 +56,7 @@ function ops.audit(_, first)
   if not marker or marker == HASH then
     return '0'
   end
+  passMaxmemory()
   repeat
     cursor = refile(cursor)
   until cursor == '0' or budget <= 0
