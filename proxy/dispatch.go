@@ -45,7 +45,8 @@ func (c *client) dispatch(cmd resp.Command) {
 		c.settle()
 		q.answered(a.run(c, q))
 	default:
-		if c.prepare(q, a); q.Local == nil && (q.Serial || len(q.data) > maxSharedCommand) {
+		c.prepare(q, a)
+		if c.followLapses(q); q.Local == nil && (q.Serial || len(q.data) > maxSharedCommand) {
 			c.settle()
 			q.answered(c.runAlone(q))
 		}

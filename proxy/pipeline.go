@@ -1,6 +1,9 @@
 package proxy
 
 import (
+	"time"
+
+	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
@@ -11,6 +14,8 @@ const (
 	maxTail       = 64
 	// After the quick forms have cost a client a wait, so many groups go without them.
 	sureSpell = 16
+	// By this time the sweeper has deleted a field that was written expired.
+	lapseMemory = time.Second
 )
 
 // pipeline gathers the requests of one read into a group that is submitted together.
@@ -26,6 +31,21 @@ type pipeline struct {
 	sureReads  int
 	// slots are those that the client may have a command in flight for, in a cluster.
 	slots map[int]struct{}
+	// The slot of the key to which the client last wrote a deadline in the past, and until when that matters.
+	lapsedSlot  int
+	lapsedUntil time.Duration
+}
+
+// followLapses holds the pipeline behind a read that probably meets a field
+// which the client itself has just expired, until that field is deleted.
+func (c *client) followLapses(q *request) {
+	if q.Deadline != 0 {
+		if node := c.server.up.Topology().Owner(q.Slot); node != nil && q.Deadline <= node.Now() {
+			c.lapsedSlot, c.lapsedUntil = format.Slot(q.Key()), c.readAt+lapseMemory
+		}
+	} else if q.Clocked && c.readAt < c.lapsedUntil && format.Slot(q.Key()) == c.lapsedSlot {
+		q.Serial = true
+	}
 }
 
 // add puts a request in line. Its reply is the client's next.

@@ -141,6 +141,20 @@ type setting struct {
 	option *option // nil for a positional argument
 }
 
+// deadline returns the Unix milliseconds that an expiry names, where that takes no clock, and otherwise 0.
+func (s setting) deadline() int64 {
+	n, _ := resp.ParseInt(s.value)
+	switch {
+	case s.name == "pxat":
+		return max(n, 1)
+	case s.name == "exat":
+		return max(min(n, math.MaxInt64/1000)*1000, 1)
+	case n == 0 && (s.name == "ex" || s.name == "px"):
+		return 1
+	}
+	return 0
+}
+
 // request is a parsed command.
 type request struct {
 	*form

@@ -78,6 +78,7 @@ func (q *request) write(p *plan.Plan) {
 		if op.Set(s.name, s.value); s.name == "withpe" {
 			op.Name = "exhsetwithpe"
 		}
+		p.Deadline = max(p.Deadline, s.deadline())
 	}
 	if q.module {
 		op.Set("module", nil)

@@ -88,6 +88,8 @@ type Plan struct {
 	Serial bool
 	// Bounced says that the quick form was tried.
 	Bounced bool
+	// Deadline is the one that a write asks for, if that may have passed already; 0 otherwise.
+	Deadline int64
 	// Fields are the stored names of the fields that a read asks for.
 	Fields [][]byte
 
