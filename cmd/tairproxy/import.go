@@ -50,7 +50,7 @@ func (c *importCommand) source(timeout time.Duration) (config upstream.Config, e
 		}
 	}
 	if !config.TLS && c.FromTLS != (clientTLSFlags{}) {
-		return config, errors.New("the --from-tls-* flags need a --from that begins with rediss")
+		return config, errors.New("the --from-tls-* flags need a --from that begins with rediss:// or rediss+sentinel://")
 	}
 	config.TLSConfig, err = c.FromTLS.config("--from-tls-")
 	return config, err

@@ -15,7 +15,7 @@ var version string
 
 const description = `A proxy that gives stock Redis the TairHash and TairString commands.
 
-Start it with --upstream redis://host:6379 and point your clients at 127.0.0.1:6380.
+Run "tairproxy --upstream redis://host:6379" and point your clients at 127.0.0.1:6380.
 Without --upstream it serves an in-memory store, for trying things out.
 "tairproxy serve --help" lists the flags; each is also the environment variable shown beside it.`
 

@@ -148,7 +148,10 @@ func (c *serveCommand) serve(config upstream.Config, store *embedded.Store, list
 			if signalled.Err() != nil {
 				return errors.New("shutting down")
 			}
-			return up.Ready()
+			if err := up.Ready(); err != nil {
+				return fmt.Errorf("cannot use Redis: %w", err)
+			}
+			return nil
 		}
 		web := &http.Server{
 			Handler: admin.Handler(ready, set.Registry, c.Pprof), ErrorLog: zap.NewStdLog(log),

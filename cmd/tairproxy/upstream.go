@@ -37,7 +37,7 @@ func (f *upstreamFlags) config() (config upstream.Config, err error) {
 		}
 	}
 	if !config.TLS && f.UpstreamTLS != (clientTLSFlags{}) {
-		return config, errors.New("the --upstream-tls-* flags need an --upstream that begins with rediss")
+		return config, errors.New("the --upstream-tls-* flags need an --upstream that begins with rediss:// or rediss+sentinel://")
 	}
 	if config.TLSConfig, err = f.UpstreamTLS.config("--upstream-tls-"); err != nil {
 		return config, err

@@ -64,7 +64,7 @@ func (s server) rights(ctx context.Context) Finding {
 			return unreachable(reply.Text(), s.config)
 		case denied(reply):
 			missing = append(missing, grant(args[0], reply))
-		case reply.Fails("ERR unknown command"):
+		case reply.Fails("ERR unknown command") && args[0] != "INFO": // The proxy manages without INFO.
 			disabled = append(disabled, args[0])
 		}
 	}

@@ -229,7 +229,7 @@ func TestPasswordsAppearNowhere(t *testing.T) {
 	}
 	for _, upstream := range []string{
 		"redis://:hunter2@" + s.redis.Addr + "x", "redis://:hunter2%zz@" + s.redis.Addr, "gopher://:hunter2@" + s.redis.Addr,
-		"redis://:hunter2@" + s.redis.Addr + "/x", "redis://ada:hunter2/more@" + s.redis.Addr, ":hunter2@" + s.redis.Addr,
+		"redis://:hunter2@" + s.redis.Addr + "/x", "redis://ada:hunter2/more@", "redis://:hunter2",
 	} {
 		output, status := harness.Run(t, "--listen", "127.0.0.1:0", "--upstream", upstream)
 		if status == 0 {

@@ -26,7 +26,10 @@ func documentedRules(t *testing.T, user string) string {
 // denials returns and clears Redis's record of what it has refused.
 func denials(direct *harness.Client) (denied []string) {
 	for _, entry := range direct.Must("ACL", "LOG").Items {
-		denied = append(denied, entry.Get("object").Text)
+		// The proxy tries these two, and does without them.
+		if object := entry.Get("object").Text; object != "\x01tairproxy probe\x01" && object != "client|no-touch" {
+			denied = append(denied, object)
+		}
 	}
 	direct.Must("ACL", "LOG", "RESET")
 	return denied
