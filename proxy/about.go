@@ -119,7 +119,7 @@ func (c *client) planInfo(q *request) {
 	q.Serial = true
 	q.Shape = func(p *plan.Plan, r *plan.Result) {
 		reply, text := resp.Value(r.In), ""
-		if reply.IsError() && !(c.server.config.Embedded && len(q.args) == 2) {
+		if reply.IsError() && (!c.server.config.Embedded || len(q.args) != 2) {
 			r.Reply(reply)
 			return
 		} else if !reply.IsError() && len(reply.Bytes()) > 0 {

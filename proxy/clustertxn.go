@@ -60,15 +60,15 @@ func (c *client) queueInCluster(it *item) resp.Value {
 }
 
 // pursue tries something on the owner of slot until it is no longer redirected.
-// try returns the replies, and their fate.
-func (c *client) pursue(slot int, try func(upstream.Redirection) (resp.Values, upstream.Fate)) resp.Values {
+// try may change where it goes, and returns the replies and their fate.
+func (c *client) pursue(slot int, try func(*upstream.Redirection) (resp.Values, upstream.Fate)) resp.Values {
 	up, giveUp := c.server.up, time.Now().Add(upstream.RedirectPatience)
 	var r upstream.Redirection
 	for n := 1; ; n++ {
 		if r.Node == nil {
 			r.Node = up.Topology().Owner(slot)
 		}
-		replies, fate := try(r)
+		replies, fate := try(&r)
 		from, again := r.Node, fate == upstream.Unsent
 		r = upstream.Redirection{}
 		for reply := range replies.All {
@@ -99,11 +99,12 @@ func (c *client) watchInCluster(q *request) resp.Value {
 		return resp.Error(errCrossSlot)
 	}
 	var node *upstream.Node
-	reply := resp.Value(c.pursue(slot, func(r upstream.Redirection) (resp.Values, upstream.Fate) {
+	reply := resp.Value(c.pursue(slot, func(r *upstream.Redirection) (resp.Values, upstream.Fate) {
 		// A key is watched only on the slot's owner, so this waits for a migration to end.
-		if node = r.Node; r.Asking {
-			node = c.server.up.Topology().Owner(slot)
+		if r.Asking {
+			r.Node = c.server.up.Topology().Owner(slot)
 		}
+		node = r.Node
 		return c.exchange(c.pin(), node, q.data, 1)
 	}))
 	if !reply.IsError() {
@@ -145,17 +146,17 @@ func (c *client) execInCluster(txn *transaction) resp.Value {
 		return replies.Last()
 	}
 	stripped := false
-	return c.pursue(txn.slot, func(r upstream.Redirection) (resp.Values, upstream.Fate) {
+	return c.pursue(txn.slot, func(r *upstream.Redirection) (resp.Values, upstream.Fate) {
 		if r.Migrating && !stripped {
 			// As for a single command, the users' keys alone decide where it runs.
-			stripped, r = true, upstream.Redirection{Node: c.server.up.Topology().Owner(txn.slot)}
+			stripped, *r = true, upstream.Redirection{Node: c.server.up.Topology().Owner(txn.slot)}
 			for _, it := range txn.items {
 				if it.Books {
 					it.Strip()
 				}
 			}
 		}
-		return c.attempt(txn, r)
+		return c.attempt(txn, *r)
 	}).Last()
 }
 

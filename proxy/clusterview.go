@@ -3,6 +3,7 @@ package proxy
 import (
 	"fmt"
 	"net"
+	"regexp"
 	"strconv"
 
 	"github.com/tidwall/redcon"
@@ -55,8 +56,21 @@ func clusterViews() map[string]*action {
 		"shards": view(announced.shards),
 		"nodes":  view(announced.nodes),
 		"myid":   view(func(a announced, _ resp.Protocol) []byte { return resp.AppendBulk(nil, a.id) }),
-		"info":   pass, "keyslot": pass, "help": pass,
+		"info":   {arity: 2, plan: func(_ *client, q *request) { q.Shape = shapeClusterInfo }},
+
+		"keyslot": pass, "help": pass,
 		"countkeysinslot": inSlot, "getkeysinslot": inSlot,
+	}
+}
+
+var nodeCounts = regexp.MustCompile(`(?m)^(cluster_known_nodes|cluster_size):\d+`)
+
+// shapeClusterInfo keeps the cluster's health, and counts one node.
+func shapeClusterInfo(p *plan.Plan, r *plan.Result) {
+	if reply := resp.Value(r.In); reply.IsError() {
+		r.Reply(reply)
+	} else {
+		r.Out = p.Protocol.AppendText(r.Out, nodeCounts.ReplaceAllString(reply.Text(), "$1:1"))
 	}
 }
 

@@ -38,7 +38,7 @@ func (c *client) dispatch(cmd resp.Command) {
 
 	runs := a.run != nil && (a.when == nil || a.when(c, q))
 	switch {
-	case c.txn != nil && !(runs && a.inTransaction == immediate):
+	case c.txn != nil && (!runs || a.inTransaction != immediate):
 		c.queue(q, a, runs)
 		return
 	case runs:

@@ -18,6 +18,7 @@ import (
 func clusterActions() map[string]*action {
 	everywhere := func(merge func([]resp.Value) resp.Value) *action {
 		return &action{inTransaction: crossSlot, run: func(c *client, q *request) resp.Value {
+			c.server.up.Refresh()
 			return merged(c.onMasters(c.session(), q), merge)
 		}}
 	}
@@ -26,6 +27,12 @@ func clusterActions() map[string]*action {
 			inTransaction: crossSlot,
 			when:          func(_ *client, q *request) bool { return spansSlots(q.args[1:], width) },
 			run:           func(c *client, q *request) resp.Value { return c.bySlot(q, width, merge) },
+			plan: func(_ *client, q *request) {
+				// A node would complain of the slots first.
+				if len(q.args) > width && (len(q.args)-1)%width != 0 {
+					q.Fail("ERR wrong number of arguments for '" + q.verb.name + "' command")
+				}
+			},
 		}
 	}
 	total := func(_ *request, _ []part, replies []resp.Value) resp.Value { return sum(replies) }
@@ -183,6 +190,9 @@ func (c *client) clusterScan(q *request) resp.Value {
 	if err != nil {
 		return resp.Error("ERR invalid cursor")
 	}
+	if cursor == 0 {
+		c.server.up.Refresh()
+	}
 	masters := c.server.up.Topology().Masters
 	place := min(cursor%maxMasters, uint64(len(masters)-1))
 	args := slices.Clone(q.args)
@@ -205,6 +215,7 @@ const sizeSlice = 512
 // clusterSize is DBSIZE less the bookkeeping, which is counted with the proxy's credentials.
 func (c *client) clusterSize(*request) resp.Value {
 	var total int64
+	c.server.up.Refresh()
 	topology := c.server.up.Topology()
 	for _, node := range topology.Masters {
 		gross := c.do(c.session(), node, "DBSIZE")

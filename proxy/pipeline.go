@@ -141,7 +141,7 @@ func (c *client) tailStart(calls []*upstream.Call, more bool) int {
 	for ; start > 0 && len(calls)-start < maxTail; start-- {
 		call := calls[start-1]
 		if !call.Quick || call.Run != last.Run || call.Prefix != nil ||
-			call.Run == plan.Batch && !(plan.Compatible(&call.Plan, &last.Plan, c.rights.AnyKey) && kinds.Add(call.Op.Name)) {
+			call.Run == plan.Batch && (!plan.Compatible(&call.Plan, &last.Plan, c.rights.AnyKey) || !kinds.Add(call.Op.Name)) {
 			break
 		}
 	}

@@ -94,7 +94,7 @@ func (c *client) subscription(q *request) resp.Value {
 	case len(q.args) == 1 || !q.Clustered || familyOf[name] != shardChannels:
 		return f.send(f.home, q.data, name, max(len(q.args)-1, 1))
 	}
-	return resp.Value(c.pursue(format.Slot(q.args[1]), func(r upstream.Redirection) (resp.Values, upstream.Fate) {
+	return resp.Value(c.pursue(format.Slot(q.args[1]), func(r *upstream.Redirection) (resp.Values, upstream.Fate) {
 		return resp.Values(f.send(r.Node, q.data, name, len(q.args)-1)), upstream.Answered
 	}))
 }

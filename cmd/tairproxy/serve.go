@@ -11,9 +11,11 @@ import (
 	"os/signal"
 	"runtime"
 	"strconv"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
+	"unicode"
 
 	"go.uber.org/zap"
 
@@ -102,7 +104,7 @@ func (c *serveCommand) check() error {
 	}
 	if c.ClusterAnnounce != "" {
 		host, port, _ := net.SplitHostPort(c.ClusterAnnounce)
-		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || host == "" {
+		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || host == "" || strings.ContainsFunc(host, unicode.IsSpace) {
 			return errors.New("--cluster-announce: want host:port")
 		}
 	}

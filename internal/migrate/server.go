@@ -211,9 +211,9 @@ const (
 // repeats only those that a server says it did not run.
 func (s *server) send(ctx context.Context, db int, requests []request) []reply {
 	replies := make([]reply, len(requests))
-	pending := make([]int, len(requests))
-	for i := range pending {
-		pending[i] = i
+	pending := make([]int, 0, len(requests))
+	for i := range requests {
+		pending = append(pending, i)
 	}
 	for began, round := time.Now(), 0; ; round++ {
 		queues := map[*node][]int{}
@@ -242,9 +242,9 @@ func (s *server) send(ctx context.Context, db int, requests []request) []reply {
 
 // sendQueue sends the requests that queue points to, loading any script that the node lacks.
 func (n *node) sendQueue(ctx context.Context, db int, requests []request, queue []int, replies []reply) {
-	commands := make([]command, len(queue))
-	for at, i := range queue {
-		commands[at] = requests[i].command
+	commands := make([]command, 0, len(queue))
+	for _, i := range queue {
+		commands = append(commands, requests[i].command)
 	}
 	var again []int
 	loaded := map[string]bool{}

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"bytes"
-	"context"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -102,9 +101,8 @@ func (s *Session) Rights() plan.Rights {
 	if known := a.known(); known != nil {
 		return known.Rights
 	}
-	call := NewCall(nil, rightsProbe, 5)
-	replies := s.Go(call).Wait(context.Background())
-	if call.Fate != Answered {
+	replies, fate := s.askAny(rightsProbe, 5)
+	if fate != Answered {
 		return plan.Rights{Clock: true, Scripts: true, Books: true}
 	}
 	// Redis checks the ACL before anything else that could refuse these commands.

@@ -124,3 +124,26 @@ func (s *Session) Go(call *Call) *Future {
 func (s *Session) Do(ctx context.Context, node *Node, args ...string) resp.Value {
 	return resp.Value(s.Go(NewCall(node, resp.Encode(args...), 1)).Wait(ctx))
 }
+
+// askAny sends commands that may safely run twice to one master after another,
+// until one answers. A silent master then holds up only the clients that need it.
+func (s *Session) askAny(raw []byte, count int) (resp.Values, Fate) {
+	masters := s.up.Topology().Masters
+	for _, node := range masters {
+		if len(masters) == 1 || node.failing.Load() {
+			continue
+		}
+		call := NewCall(node, raw, count)
+		f := s.Go(call)
+		select {
+		case <-f.Done:
+			if call.Fate == Answered || call.Fate == Rejected {
+				return f.Replies, call.Fate
+			}
+		case <-time.After(nodePatience):
+		}
+	}
+	call := NewCall(nil, raw, count)
+	replies := s.Go(call).Wait(context.Background())
+	return replies, call.Fate
+}

@@ -41,7 +41,8 @@ func (k *link) notice(call *Call, reply resp.Value) {
 		// The address may lead to a new master by now.
 		k.lane.node.Redial()
 		s.up.Kick()
-		if k.generation != k.lane.node.generation.Load() && !k.lane.node.Replica() {
+		// A transaction ends by itself, but tracking would keep the connection for good.
+		if b := s.binding.Load(); b != nil && b.Push != nil && k.outdated() && !k.lane.node.Replica() {
 			s.lose(errors.New("the server has become a replica"))
 		}
 	}

@@ -144,11 +144,12 @@ func (u *Upstream) greet(w *wire, node *Node, g greeting) error {
 	// The optional commands may be denied. The last one also shows whether
 	// Redis takes the connection at all, before a command's fate depends on it.
 	optional := [][]string{{"PING"}}
-	if g.withID {
+	switch {
+	case g.withID:
 		optional = [][]string{{"CLIENT", "ID"}}
-	} else if g.profile.Own && u.hasNoTouch.Load() {
+	case g.profile.Own && u.hasNoTouch.Load():
 		optional = [][]string{{"CLIENT", "NO-TOUCH", "ON"}}
-	} else if len(required) > 0 {
+	case len(required) > 0:
 		optional = nil
 	}
 	commands := append(required, optional...)

@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"context"
 	"slices"
 
 	"github.com/tairproxy/tairproxy/internal/resp"
@@ -20,11 +19,10 @@ const maxGateCommand = 4 << 10
 // that does not work, each check has a connection of its own.
 func (u *Upstream) AsStranger(command []byte) (resp.Value, Fate) {
 	if !u.noGate.Load() && len(command) <= maxGateCommand {
-		call := NewCall(nil, slices.Concat(resetCommand, command, resetCommand), 3)
-		replies := u.gate.Go(call).Wait(context.Background())
+		replies, fate := u.gate.askAny(slices.Concat(resetCommand, command, resetCommand), 3)
 		reset, reply := replies.Next(), replies.Next()
-		if !reset.IsError() || call.Fate == Unsent && !u.Topology().Clustered {
-			return reply, call.Fate
+		if !reset.IsError() || fate == Unsent {
+			return reply, fate
 		}
 		u.noGate.Store(reset.Fails("ERR unknown command"))
 	}
@@ -33,7 +31,6 @@ func (u *Upstream) AsStranger(command []byte) (resp.Value, Fate) {
 	u.mu.Unlock()
 	s.isGate = true
 	defer s.Close()
-	call := NewCall(nil, command, 1)
-	call.Clustered = u.Topology().Clustered
-	return resp.Value(s.Go(call).Wait(context.Background())), call.Fate
+	replies, fate := s.askAny(command, 1)
+	return resp.Value(replies), fate
 }

@@ -117,8 +117,7 @@ func (l *lane) usableLink() (*link, error) {
 		return nil, context.Cause(l.ctx)
 	}
 	if k := l.link.Load(); k != nil {
-		outdated := k.generation != l.node.generation.Load() && l.session.binding.Load() == nil
-		if !outdated && !k.broken.Load() {
+		if (!k.outdated() || l.session.binding.Load() != nil) && !k.broken.Load() {
 			return k, nil
 		}
 		// Nothing goes on a new link until the fate of the old one's calls is settled.

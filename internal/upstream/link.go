@@ -102,6 +102,9 @@ func (k *link) fail(cause error) {
 	}
 }
 
+// outdated reports whether the node's address is to be resolved again.
+func (k *link) outdated() bool { return k.generation != k.lane.node.generation.Load() }
+
 var errRetired = errors.New("the connection was replaced")
 
 // retire closes the link as soon as nothing is owed on it.

@@ -36,12 +36,13 @@ type monitor struct {
 	nodesMu sync.Mutex
 	nodes   map[string]*Node // of a cluster, by address
 
-	surveying  sync.Mutex // guards the rest
-	surveyedAt time.Time
-	warnedAt   time.Time
-	build      string // of the server that the catalog came from
-	sentinels  sentinels
-	contacts   []string // a cluster's replicas and its seed, for when no master answers
+	surveying   sync.Mutex // guards the rest
+	surveyBegan time.Time
+	surveyedAt  time.Time
+	warnedAt    time.Time
+	build       string // of the server that the catalog came from
+	sentinels   sentinels
+	contacts    []string // a cluster's replicas and its seed, for when no master answers
 }
 
 var errStarting = errors.New("not yet connected")
@@ -95,6 +96,16 @@ func (u *Upstream) Discover() {
 	}
 }
 
+// Refresh returns once the topology has been read anew, for a command that must miss no master.
+func (u *Upstream) Refresh() {
+	asked := time.Now()
+	u.surveying.Lock()
+	defer u.surveying.Unlock()
+	if u.surveyBegan.Before(asked) {
+		u.survey()
+	}
+}
+
 func (u *Upstream) follow() {
 	for {
 		u.surveying.Lock()
@@ -118,6 +129,7 @@ func (u *Upstream) follow() {
 func (u *Upstream) survey() {
 	ctx, cancel := context.WithTimeoutCause(u.ctx, surveyLimit, errors.New("no reply in time"))
 	defer cancel()
+	u.surveyBegan = time.Now()
 	var err error
 	switch {
 	case u.config.MasterName != "":

@@ -28,11 +28,15 @@ func (u *Upstream) Redirection(from *Node, reply resp.Value) (Redirection, bool)
 		if len(words) != 3 {
 			return Redirection{}, false
 		}
-		asking := words[0] == "ASK"
+		asking, to := words[0] == "ASK", u.namedNode(from, words[2])
+		if to == from {
+			// No node redirects to itself: a script has run, and this is its result.
+			return Redirection{}, false
+		}
 		if !asking {
 			u.Kick()
 		}
-		return Redirection{Node: u.namedNode(from, words[2]), Asking: asking, Migrating: asking}, true
+		return Redirection{Node: to, Asking: asking, Migrating: asking}, true
 	case reply.Fails("TRYAGAIN Multiple keys"):
 		return Redirection{Migrating: true}, true
 	case reply.Fails("CLUSTERDOWN "):

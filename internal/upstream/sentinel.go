@@ -61,15 +61,16 @@ func (u *Upstream) surveySentinels(ctx context.Context) error {
 		asking.Go(func() { verdicts[i] = askSentinel(ctx, client, u.config.MasterName) })
 	}
 	asking.Wait()
-	best, unanimous := verdicts[0], true
+	best, unanimous, current := verdicts[0], true, u.Topology().Owner(-1)
+	// Within an epoch the current server is kept, unless it has turned out to be a replica.
+	suits := func(v verdict) bool { return current != nil && (v.addr == current.Addr) != current.Replica() }
 	for _, v := range verdicts {
 		unanimous = unanimous && v.err == nil
-		if v.err == nil && (best.err != nil || v.epoch > best.epoch) {
+		if v.err == nil && (best.err != nil || v.epoch > best.epoch || v.epoch == best.epoch && suits(v)) {
 			best = v
 		}
 	}
 
-	current := u.Topology().Owner(-1)
 	switch {
 	case best.err != nil && current == nil:
 		return fmt.Errorf("no Sentinel names the master %q: %w", u.config.MasterName, best.err)
@@ -89,7 +90,11 @@ func (u *Upstream) surveySentinels(ctx context.Context) error {
 	}
 
 	brief, cancel := context.WithTimeout(ctx, 2*sentinelPatience)
+	defer asking.Wait()
 	defer cancel()
+	for _, client := range u.sentinels.clients {
+		asking.Go(func() { u.awaitSuccessor(brief, client, current, cancel) })
+	}
 	if _, err := u.examine(brief, current); err != nil {
 		return err
 	}
@@ -97,6 +102,21 @@ func (u *Upstream) surveySentinels(ctx context.Context) error {
 		return fmt.Errorf("%s, which Sentinel names as the master, is a replica", current.Addr)
 	}
 	return nil
+}
+
+// awaitSuccessor calls giveUp when a Sentinel replaces a master that is being waited for in vain.
+func (u *Upstream) awaitSuccessor(ctx context.Context, client *redis.SentinelClient, master *Node, giveUp func()) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(alertPeriod):
+		}
+		if v := askSentinel(ctx, client, u.config.MasterName); v.err == nil && v.addr != master.Addr && v.epoch > u.sentinels.epoch {
+			u.Kick()
+			giveUp()
+		}
+	}
 }
 
 func askSentinel(ctx context.Context, client *redis.SentinelClient, name string) verdict {

@@ -199,6 +199,15 @@ func (s *Session) laneTo(node *Node) *lane {
 	return lanes[node]
 }
 
+func (s *Session) outdated() bool {
+	for _, l := range *s.lanes.Load() {
+		if k := l.current(); k != nil && k.outdated() {
+			return true
+		}
+	}
+	return false
+}
+
 // Waiter returns the node on which a private session has a call in flight,
 // and Redis's id for that connection.
 func (s *Session) Waiter() (*Node, int64) {

@@ -114,6 +114,17 @@ func (u *Upstream) Own(db int) *Session { return u.Shared(OwnProfile(db)) }
 // Private returns a session for one user. Release it if its connections hold
 // no state, and Close it otherwise.
 func (u *Upstream) Private(profile Profile) *Session {
+	for {
+		// Once it is bound, a session keeps the connections that it has.
+		s := u.idleOrNew(profile)
+		if !s.outdated() {
+			return s
+		}
+		s.Close()
+	}
+}
+
+func (u *Upstream) idleOrNew(profile Profile) *Session {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if idle := u.idle[profile]; len(idle) > 0 {

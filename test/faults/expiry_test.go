@@ -128,13 +128,14 @@ func TestFieldsExpireOnTimeAndOnceUnderFaults(t *testing.T) {
 		var tended [16]*life
 		f.work(id, func(w *worker) {
 			l := &tended[w.random.IntN(len(tended))]
-			if w.random.IntN(3) == 0 {
+			switch {
+			case w.random.IntN(3) == 0:
 				if other := all.recent(w); other != nil {
 					other.observe(w, words("EXHGET %s", other), "nil")
 				}
-			} else if *l == nil {
+			case *l == nil:
 				*l = all.create(w)
-			} else if !(*l).rewrite(w) || w.random.IntN(4) == 0 {
+			case !(*l).rewrite(w) || w.random.IntN(4) == 0:
 				*l = nil
 			}
 		})

@@ -68,8 +68,9 @@ func expectRun(t *testing.T, line string, status int, wants ...string) string {
 
 func expectExit(t *testing.T, p *harness.Proxy, status int, wants ...string) string {
 	t.Helper()
-	got, output := p.Wait(t), ""
-	if output = padding.ReplaceAllString(p.Log(), ": "); got != status {
+	got := p.Wait(t)
+	output := padding.ReplaceAllString(p.Log(), ": ")
+	if got != status {
 		t.Fatalf("exit status %d, want %d:\n%s", got, status, output)
 	}
 	for _, want := range wants {

@@ -123,7 +123,9 @@ func TestFollowingChecksAdviceGivesAUserThatWorks(t *testing.T) {
 	listener.ExpectRead("[$message ... $f]")
 	admin.Await("DBSIZE", ":0")
 	expectStatus(t, proxy, "/readyz", http.StatusOK)
-	admin.Expect("ACL LOG", "[]")
+	for _, denial := range admin.Must("ACL", "LOG").Items {
+		harness.Match(t, "what Redis denied, which must be optional", denial.Get("object"), "$client|no-touch")
+	}
 }
 
 func TestCheckExaminesEveryMasterOfACluster(t *testing.T) {

@@ -163,6 +163,12 @@ func TestTheDocumentedProxyRulesAreEnoughAndEachCommandIsUsed(t *testing.T) {
 	if status, page := proxy.Admin(t, "/readyz"); status != 200 {
 		t.Errorf("not ready: %s", page)
 	}
+	direct.Must(append([]string{"DEL"}, direct.Must("KEYS", "*:o:large").Strings()...)...)
+	harness.Match(t, "a scan that has the index built", pipeline(proxy.Dial(t),
+		"AUTH "+rootPassword+" ; SELECT 1 ; "+largeHash("large", "100")+" ; EXHSCAN large == f1 COUNT 1"), "[+OK +OK +OK [$f10 [$f1 $v]]]")
+	if denied := denials(direct); len(denied) > 0 {
+		t.Errorf("the rules are not enough: %q", denied)
+	}
 	direct.Must("ECHO", "the-end")
 	var ran string
 	for !strings.Contains(ran, "the-end") {

@@ -31,9 +31,13 @@ func expectSoleOwner(t *testing.T, client *harness.Client, addr string) {
 	if len(slots.Items) != 1 || len(slots.Items[0].Items) != 3 {
 		t.Errorf("CLUSTER SLOTS shows other nodes: %v", slots)
 	}
-	nodes := client.Must("CLUSTER", "NODES").Text
+	nodes := strings.TrimPrefix(client.Must("CLUSTER", "NODES").Text, "txt:")
 	if !regexp.MustCompile(`^` + regexp.QuoteMeta(id+" "+host+":"+port) + `@\d+ myself,master - \d+ \d+ \d+ connected 0-16383\n$`).MatchString(nodes) {
 		t.Errorf("CLUSTER NODES gave %q", nodes)
+	}
+	client.Expect("CLUSTER INFO", "...cluster_state:ok...cluster_slots_assigned:16384...cluster_known_nodes:1\\r...")
+	if !harness.ServerVersion(t).AtLeast(7, 0) {
+		return
 	}
 	shards := client.Expect("CLUSTER SHARDS", "[...$slots [:0 :16383] $nodes [...]]]")
 	if len(shards.Items) != 1 || len(shards.Items[0].Get("nodes").Items) != 1 {
@@ -45,7 +49,6 @@ func expectSoleOwner(t *testing.T, client *harness.Client, addr string) {
 			t.Errorf("CLUSTER SHARDS has the %s %q, want %q", name, got, want)
 		}
 	}
-	client.Expect("CLUSTER INFO", "...cluster_state:ok...cluster_slots_assigned:16384...cluster_known_nodes:1\\r...")
 }
 
 func TestProxyShowsItselfAsTheOwnerOfEverySlot(t *testing.T) {

@@ -128,7 +128,13 @@ func failOver(t *testing.T, proxy *harness.Proxy, prefix string, master, replica
 
 func awaitPromotion(t *testing.T, replica *harness.Redis) time.Time {
 	t.Helper()
-	replica.Dial(t).Await("ROLE", "[$master ...]")
+	// Sentinel closes the clients of a server that it promotes.
+	harness.Eventually(t, "the promotion", func() bool {
+		c := replica.Dial(t)
+		defer c.Close()
+		reply, err := c.TryDo("ROLE")
+		return err == nil && reply.Matches("[$master ...]")
+	})
 	return time.Now()
 }
 

@@ -66,6 +66,7 @@ var keyPositions = []struct {
 func TestCommandsGoStraightToTheMasterOfTheirKeys(t *testing.T) {
 	c := emptyCluster(t)
 	client := c.proxy(t).Dial(t)
+	client.Must("DEL", "k") // The first write has the login's rights probed, on any node.
 	for _, master := range c.Masters {
 		master.Do(t, "CONFIG", "RESETSTAT")
 	}
