@@ -77,6 +77,9 @@ func (c *client) pursue(slot int, try func(*upstream.Redirection) (resp.Values, 
 			}
 		}
 		if !again || time.Now().After(giveUp) || c.ctx.Err() != nil {
+			if r.Node != nil {
+				return resp.Values(upstream.StillMoving)
+			}
 			return replies
 		}
 		time.Sleep(upstream.RedirectPause(r, n))

@@ -28,6 +28,9 @@ func (c *client) keysOf(q *request) [][]byte {
 	case q.verb.name == "xread" || q.verb.name == "xreadgroup":
 		streams := args[min(streamOption(q, "streams")+1, len(args)):]
 		return streams[:len(streams)/2]
+	case q.verb.name == "memory" && len(args) > 2 && resp.Is(args[1], "usage"):
+		// Redis 5 does not list this key.
+		return args[2:3]
 	case q.verb.Extended, info == nil && !c.server.up.Catalog().Complete && q.verb.action == nil:
 		return args[1:min(2, len(args))]
 	case info == nil:

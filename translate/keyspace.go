@@ -40,8 +40,10 @@ func replyPage(r *plan.Result, cursor resp.Value, keys [][]byte) {
 func planScan(p *plan.Plan) {
 	// Redis knows all three of these types as "hash".
 	args, wanted := slices.Clone(p.Command.Args), ""
-	for i := 2; i+1 < len(args); i += 2 {
-		if !resp.Is(args[i], "type") {
+	untyped := slices.Clone(args[:min(2, len(args))])
+	for i := 2; i < len(args); i += 2 {
+		if i+1 == len(args) || !resp.Is(args[i], "type") {
+			untyped = append(untyped, args[i:min(i+2, len(args))]...)
 			continue
 		}
 		wanted = ""
@@ -55,6 +57,9 @@ func planScan(p *plan.Plan) {
 	p.Shape = func(p *plan.Plan, r *plan.Result) {
 		reply := resp.Value(bytes.Clone(r.In))
 		switch cursor, keys := reply.At(0), usersKeys(reply.At(1)); {
+		case wanted != "" && untyped != nil && reply.Fails(errSyntax):
+			// Redis 5 has no TYPE option, but the sifting below does not need it.
+			p.Raw, untyped, r.Again = resp.AppendCommand(nil, untyped...), nil, true
 		case reply.IsError():
 			r.Reply(reply)
 		case wanted == "" || len(keys) == 0:

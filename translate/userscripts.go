@@ -165,10 +165,14 @@ func (s *userScripts) planEval(p *plan.Plan, suffix string, lookUp func([]byte) 
 	p.Rebuild(p)
 }
 
+// Before Redis 7, a command's error comes behind the script's name. It is put in front, where clients look for it.
+var buriedError = regexp.MustCompile(`^-ERR Error running script \(call to f_(\w+)\): (@user_script:\d+): ([A-Z]+ .*?) ?\r\n`)
+
 // reply passes on what Redis said of a wrapped script, under the script's own name.
 func (s *userScripts) reply(r *plan.Result, w *wrapped, reply resp.Value) {
 	if reply.Kind() == '-' {
 		reply = bytes.ReplaceAll(reply, []byte(w.SHA), []byte(w.sha))
+		reply = buriedError.ReplaceAll(reply, []byte("-$3 script: $1, on $2.\r\n"))
 	}
 	if reply.Fails("ERR Error compiling script") {
 		s.mu.Lock()

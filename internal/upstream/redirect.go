@@ -11,6 +11,9 @@ import (
 // RedirectPatience is how long a command is retried while a cluster rearranges itself.
 const RedirectPatience = 5 * time.Second
 
+// StillMoving takes the place of a last MOVED or ASK, whose address means nothing to a client of the proxy.
+var StillMoving = resp.Error("TRYAGAIN the slot is still being moved")
+
 // Redirection is a cluster's way of saying that a command did not run.
 type Redirection struct {
 	// Node is where to ask next; nil for the slot's owner, after a pause.
@@ -77,7 +80,12 @@ func (s *Session) redirect(call *Call, from *Node, replies resp.Values) bool {
 			call.Strip()
 			r = Redirection{Node: from}
 		}
-		return s.retry(call, r)
+		if s.retry(call, r) {
+			return true
+		} else if r.Node != nil {
+			call.fail(Answered, StillMoving)
+		}
+		return r.Node != nil
 	}
 	return false
 }

@@ -73,9 +73,6 @@ func scanKeys(c *harness.Client, options ...string) string {
 func TestSCANFiltersByExtendedType(t *testing.T) {
 	t.Parallel()
 	onBothStores(t, noBackground, func(t *testing.T, proxy *harness.Proxy, embedded bool) {
-		if !embedded {
-			harness.NeedVersion(t, 6, 0, "SCAN with TYPE")
-		}
 		c := proxy.Dial(t)
 		run(t, c, keysOfEveryType)
 		indexed(c, "large")
@@ -87,6 +84,9 @@ func TestSCANFiltersByExtendedType(t *testing.T) {
 			"TYPE zset":               "zset",
 			"TYPE string":             "string",
 		} {
+			if (want == "zset" || want == "string") && !embedded && !harness.ServerVersion(t).AtLeast(6, 0) {
+				continue // Redis 5 has no TYPE option, and the proxy adds only the kinds of hash.
+			}
 			if got := scanKeys(c, strings.Fields(options)...); got != want {
 				t.Errorf("SCAN %s: got %q, want %q", options, got, want)
 			}

@@ -174,6 +174,10 @@ func TestBusyIsPassedOn(t *testing.T) {
 	direct.Await("GET n", "-BUSY ...")
 	refusesAll(c, "BUSY")
 	refusesAll(s.dial(), "BUSY")
+	if !harness.ServerVersion(t).AtLeast(6, 0) {
+		c.ReadToEnd() // Its MULTI was refused.
+		c = s.dial()
+	}
 	c.Expect("SCRIPT KILL", "+OK")
 	culprit.ExpectRead("-ERR ...killed...")
 	harness.Match(t, "after", pipeline(c, incrementAll), "[:2 :2 :2]")

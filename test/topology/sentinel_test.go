@@ -168,8 +168,8 @@ func TestReadOnlyFromAFormerMasterMakesTheProxyConnectAgain(t *testing.T) {
 				if write != "" {
 					return client.Do(harness.Words(write)...)
 				}
-				reply := client.Pipeline([]string{"MULTI"}, []string{"INCR", "n"}, []string{"EXEC"})[2]
-				return append(reply.Items, reply)[0]
+				replies := client.Pipeline([]string{"MULTI"}, []string{"INCR", "n"}, []string{"EXEC"})
+				return append(replies[2].Items, replies[1])[0]
 			}
 			harness.Match(t, write, increment(), ":1")
 			harness.AwaitSync(t, old, next)
