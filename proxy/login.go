@@ -63,7 +63,7 @@ func (c *client) become(next upstream.Profile, confirm ...string) resp.Value {
 }
 
 func (c *client) auth(q *request) resp.Value {
-	reply, _ := c.server.up.AsStranger(q.data)
+	reply := c.server.up.TryLogin(q.data)
 	if reply.IsError() {
 		return reply
 	}
@@ -83,7 +83,8 @@ func identityOf(args [][]byte) upstream.Identity {
 // absence returns Redis's error for HELLO or RESET if it is too old to have the command.
 func (c *client) absence(q *request) resp.Value {
 	if q.verb.info == nil && c.server.up.Catalog().Complete {
-		if reply, _ := c.server.up.AsStranger(q.data); reply.Fails("ERR unknown command") {
+		// Redis would quote the arguments, which may hold a password.
+		if reply, _ := c.server.up.AsStranger(resp.AppendCommand(nil, q.args[:min(2, len(q.args))]...)); reply.Fails("ERR unknown command") {
 			return reply
 		}
 	}
@@ -117,10 +118,14 @@ func (c *client) hello(q *request) resp.Value {
 			return resp.Error("ERR Syntax error in HELLO option '" + string(rest[0]) + "'")
 		}
 	}
-	if c.shared == nil || len(check) > 2 {
-		if reply, _ := c.server.up.AsStranger(resp.AppendCommand(nil, check...)); reply.IsError() {
-			return reply
-		}
+	var verdict resp.Value
+	if len(check) > 2 {
+		verdict = c.server.up.TryLogin(resp.AppendCommand(nil, check...))
+	} else if c.shared == nil {
+		verdict, _ = c.server.up.AsStranger(resp.AppendCommand(nil, check...))
+	}
+	if verdict.IsError() {
+		return verdict
 	}
 	reply := c.become(next, "HELLO", strconv.Itoa(int(next.Protocol)))
 	if reply.IsError() {

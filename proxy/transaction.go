@@ -23,14 +23,19 @@ type transaction struct {
 	bytes int64
 	// db is the database that the next command is planned for, and selected the one that EXEC has reached.
 	db, selected int
-	// loaded names the operations whose script an earlier item loads. Nothing
-	// can flush it in between, so EVALSHA is safe there.
-	loaded []string
+	// loaded holds the scripts that an earlier item loads. Nothing can flush
+	// them in between, so EVALSHA is safe there.
+	loaded []loadedScript
 
 	// In a cluster.
 	slot   int
 	doomed bool
 	prefix []byte
+}
+
+type loadedScript struct {
+	op       string
+	declared bool
 }
 
 // itemBytes is about what a queued command costs beyond its text.
@@ -87,6 +92,10 @@ func (c *client) queue(q *request, a *action, runs bool) {
 	}
 	c.prepare(q, a)
 	q.Harden()
+	// A full or read-only server is to refuse the write when it is queued, and not halfway through EXEC.
+	// Shebangs came with EVAL_RO.
+	catalog := c.server.up.Catalog()
+	q.Declared = !q.Op.Frees && catalog.Complete && catalog.Commands["eval_ro"] != nil
 	it := &item{request: q, timed: q.Clocked && q.Local == nil && c.Rights().Clock}
 	ack := c.newRequest(resp.Command{}, q.verb)
 	ack.mute, ack.readAt = q.mute, q.readAt
@@ -123,8 +132,9 @@ func (t *transaction) encode(dst []byte, it *item) []byte {
 		}
 		return append(dst, it.Raw...)
 	}
-	if it.Quick = slices.Contains(t.loaded, it.Op.Name); !it.Quick {
-		t.loaded = append(t.loaded, it.Op.Name)
+	needed := loadedScript{it.Op.Name, it.Declared}
+	if it.Quick = slices.Contains(t.loaded, needed); !it.Quick {
+		t.loaded = append(t.loaded, needed)
 	}
 	return plan.AppendBatch(dst, &it.Plan)
 }

@@ -87,7 +87,11 @@ func AppendBatch(dst []byte, plans ...*Plan) []byte {
 	}
 
 	dst = resp.AppendLength(dst, '*', 3+keys+args)
-	if program := script.For(kinds.names[:kinds.count]...); first.Quick {
+	program := script.For(kinds.names[:kinds.count]...)
+	if first.Declared {
+		program = program.Declared()
+	}
+	if first.Quick {
 		dst = resp.AppendBulk(resp.AppendBulk(dst, "EVALSHA"), program.SHA)
 	} else {
 		dst = resp.AppendBulk(resp.AppendBulk(dst, "EVAL"), program.Source)

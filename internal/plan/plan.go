@@ -50,6 +50,9 @@ type Step struct {
 	Books bool
 	Bare  bool
 
+	// Declared has the script tell Redis beforehand that it writes and may grow memory.
+	Declared bool
+
 	// Rebuild rewrites Raw and Count after a change to Quick or Bare.
 	Rebuild func(*Plan)
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tairproxy/tairproxy/scripts/lua"
 )
@@ -17,6 +18,17 @@ import (
 type Script struct {
 	Source string
 	SHA    string
+
+	declared atomic.Pointer[Script]
+}
+
+// Declared returns the script with a shebang, which needs Redis 7. Redis then
+// judges it as a write before it runs, and not command by command.
+func (s *Script) Declared() *Script {
+	if s.declared.Load() == nil {
+		s.declared.Store(New("#!lua\n" + s.Source))
+	}
+	return s.declared.Load()
 }
 
 // New names source as Redis does.

@@ -114,8 +114,6 @@ type greeting struct {
 	extra   [][]string
 	// withID asks for the connection's id, which CLIENT UNBLOCK and tracking redirection need.
 	withID bool
-	// anonymous accepts a connection that Redis wants a login on.
-	anonymous bool
 }
 
 // connect returns a connection to node that is ready for commands.
@@ -170,7 +168,7 @@ func (u *Upstream) greet(w *wire, node *Node, g greeting) error {
 			w.id = reply.Int()
 		case reply.Fails("ERR max number of clients"), reply.Fails("DENIED"):
 			return reply.Err()
-		case reply.Fails("NOAUTH") && !g.anonymous:
+		case reply.Fails("NOAUTH") && !g.profile.stranger:
 			return refusal{bytes.Clone(reply), true}
 		case command[0] == "AUTH" && reply.Fails("ERR unknown command"):
 			// Redis would quote the password.

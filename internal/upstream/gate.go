@@ -6,20 +6,28 @@ import (
 	"github.com/tairproxy/tairproxy/internal/resp"
 )
 
-var resetCommand = resp.Encode("RESET")
+// This file asks Redis about each new client, so that a shared connection's
+// earlier login never vouches for one.
 
-// A longer command could break the limits that Redis sets before login, and with them the gate.
-const maxGateCommand = 4 << 10
+const (
+	// A longer command could break the limits that Redis sets before login, and with them the connection.
+	maxGateCommand = 4 << 10
+	maxLogins      = 8 // at a time
+)
 
-// AsStranger returns what Redis answers to command on a connection that has
-// only just been made. Every login is checked this way, so that a shared
-// connection's earlier login never vouches for a new client.
+var (
+	resetCommand    = resp.Encode("RESET")
+	strangerProfile = Profile{Protocol: resp.RESP2, stranger: true}
+)
+
+// AsStranger returns what Redis answers to command, which holds no password,
+// on a connection that has only just been made.
 //
-// The gate is one connection that RESET makes new around each command. Where
+// The gate is one connection that RESET makes new before each command. Where
 // that does not work, each check has a connection of its own.
 func (u *Upstream) AsStranger(command []byte) (resp.Value, Fate) {
 	if !u.noGate.Load() && len(command) <= maxGateCommand {
-		replies, fate := u.gate.askAny(slices.Concat(resetCommand, command, resetCommand), 3)
+		replies, fate := u.gate.askAny(slices.Concat(resetCommand, command), 2)
 		reset, reply := replies.Next(), replies.Next()
 		if !reset.IsError() || fate == Unsent {
 			return reply, fate
@@ -27,10 +35,25 @@ func (u *Upstream) AsStranger(command []byte) (resp.Value, Fate) {
 		u.noGate.Store(reset.Fails("ERR unknown command"))
 	}
 	u.mu.Lock()
-	s := u.newSession(Profile{Protocol: resp.RESP2})
+	s := u.newSession(strangerProfile)
 	u.mu.Unlock()
-	s.isGate = true
 	defer s.Close()
 	replies, fate := s.askAny(command, 1)
 	return resp.Value(replies), fate
+}
+
+// TryLogin returns what Redis answers to AUTH, or to HELLO with AUTH. The
+// command has a connection to itself, because since 7.2 Redis sends no reply
+// to a wrong password while it has another reply waiting to go out.
+func (u *Upstream) TryLogin(command []byte) resp.Value {
+	u.logins <- struct{}{}
+	defer func() { <-u.logins }()
+	s := u.Private(strangerProfile)
+	reply, _ := s.askAny(command, 1)
+	if silent, _ := s.Waiter(); silent != nil || len(command) > maxGateCommand {
+		s.Close()
+	} else {
+		s.Release()
+	}
+	return resp.Value(reply)
 }

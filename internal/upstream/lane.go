@@ -136,8 +136,8 @@ func (l *lane) usableLink() (*link, error) {
 
 func (l *lane) dial() (err error) {
 	s, generation := l.session, l.node.generation.Load()
-	g := greeting{profile: s.Profile(), anonymous: s.isGate}
-	g.withID = !s.isShared && !s.isGate && !g.profile.Own
+	g := greeting{profile: s.Profile()}
+	g.withID = !s.isShared && !g.profile.stranger && !g.profile.Own
 	if b := s.binding.Load(); b != nil && b.Setup != nil {
 		if g.extra, err = b.Setup(l.node); err != nil {
 			return err

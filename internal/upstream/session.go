@@ -20,6 +20,7 @@ type Profile struct {
 	DB       int
 	Protocol resp.Protocol
 	NoTouch  bool
+	stranger bool // the connection is for checking new clients
 }
 
 // OwnProfile returns the profile for the proxy's own work.
@@ -65,7 +66,6 @@ type Session struct {
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	isShared bool
-	isGate   bool
 
 	profile atomic.Pointer[Profile]
 	account atomic.Pointer[account]

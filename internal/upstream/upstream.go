@@ -16,7 +16,6 @@ import (
 
 	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/metrics"
-	"github.com/tairproxy/tairproxy/internal/resp"
 )
 
 const (
@@ -45,7 +44,8 @@ type Upstream struct {
 
 	monitor
 	gate   *Session
-	noGate atomic.Bool // the server lacks RESET
+	noGate atomic.Bool   // the server lacks RESET
+	logins chan struct{} // holds a token for each login that is being tried
 
 	mu       sync.Mutex
 	shared   map[Profile]*Session
@@ -57,13 +57,12 @@ type Upstream struct {
 // New returns an upstream that does nothing until Start.
 func New(config Config, log *zap.Logger, set *metrics.Set) *Upstream {
 	u := &Upstream{
-		config: config, log: log, metrics: set,
+		config: config, log: log, metrics: set, logins: make(chan struct{}, maxLogins),
 		shared: map[Profile]*Session{}, idle: map[Profile][]*Session{},
 		accounts: map[Identity]*account{}, links: map[*link]struct{}{},
 	}
 	u.ctx, u.cancel = context.WithCancel(context.Background())
-	u.gate = u.Private(Profile{Protocol: resp.RESP2})
-	u.gate.isGate = true
+	u.gate = u.Private(strangerProfile)
 	u.initMonitor()
 	return u
 }

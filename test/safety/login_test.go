@@ -243,3 +243,20 @@ func TestPasswordsAppearNowhere(t *testing.T) {
 		}
 	}
 }
+
+// Since 7.2, Redis drops its reply to a wrong password that is pipelined behind another command.
+func TestEachOfManyLoginsAtOnceGetsItsOwnVerdict(t *testing.T) {
+	s := startLocked(t)
+	clients := make([]*harness.Client, 40)
+	for i := range clients {
+		clients[i] = s.dial()
+	}
+	for i, c := range clients {
+		c.Write(harness.Encode(commands("PING ; AUTH " + []string{rootPassword, "wrong"}[i%2] + " ; PING")...))
+	}
+	for i, c := range clients {
+		c.ExpectRead("-NOAUTH ...")
+		c.ExpectRead([]string{"+OK", "-...password..."}[i%2])
+		c.ExpectRead([]string{"+PONG", "-NOAUTH ..."}[i%2])
+	}
+}

@@ -200,7 +200,9 @@ func TestOutOfMemoryStopsOnlyWhatWouldGrow(t *testing.T) {
 	direct.Script("SCRIPT FLUSH -> +OK\nCONFIG SET maxmemory 1 -> +OK")
 	harness.Match(t, "a pipeline", pipeline(c, "EXHDEL y a ; EXHSET y c 3 ; HSET h g v ; EXSET s w ; EXHGETALL y ; EXCAD s 1 ; DEL y"),
 		"[:1 -OOM ... -OOM ... -OOM ... [$b $2] :1 :1]")
-	harness.Match(t, "a transaction", pipeline(c, "MULTI ; DEL n ; EXHINCRBY x n 1 ; EXEC"), "[+OK ... -EXECABORT ...]")
+	for _, write := range []string{"EXHINCRBY x n 1", "HINCRBY h n 1"} {
+		harness.Match(t, "a transaction", pipeline(c, "MULTI ; DEL n ; "+write+" ; EXEC"), "[+OK ... -EXECABORT ...]")
+	}
 	direct.Await("EXISTS brief", ":0")
 	direct.Must("CONFIG", "SET", "maxmemory", "0")
 	harness.Match(t, "after", pipeline(c, incrementAll), "[:2 :2 :2]")
