@@ -49,7 +49,11 @@ func (u *Upstream) TryLogin(command []byte) resp.Value {
 	u.logins <- struct{}{}
 	defer func() { <-u.logins }()
 	s := u.Private(strangerProfile)
-	reply, _ := s.askAny(command, 1)
+	reply, fate := s.askAny(command, 1)
+	if fate == Unknown {
+		// The connection was still logged in as the last user, and may have been killed as such.
+		reply, _ = s.askAny(command, 1)
+	}
 	if silent, _ := s.Waiter(); silent != nil || len(command) > maxGateCommand {
 		s.Close()
 	} else {
