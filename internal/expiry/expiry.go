@@ -96,7 +96,7 @@ func (w *Workers) report() {
 		if node.Context().Err() != nil {
 			delete(w.sweepers, node)
 		} else {
-			lag, backlog = max(lag, s.lag.Load()), backlog+s.backlog.Load()
+			lag, backlog = max(lag, s.lag()), backlog+s.backlog.Load()
 		}
 	}
 	w.metrics.SweepLag.Set(float64(lag) / 1000)

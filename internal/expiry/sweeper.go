@@ -42,7 +42,16 @@ type sweeper struct {
 	polledAt    time.Time
 	backlogs    map[target]int64
 
-	lag, backlog atomic.Int64
+	oldest  atomic.Int64 // the earliest deadline that the last round found waiting; 0 when none is
+	backlog atomic.Int64
+}
+
+// lag returns how many milliseconds the sweeper is behind.
+func (s *sweeper) lag() int64 {
+	if oldest := s.oldest.Load(); oldest != 0 {
+		return max(s.node.Now()-oldest, 0)
+	}
+	return 0
 }
 
 func newSweeper(w *Workers, node *upstream.Node) *sweeper {
@@ -77,7 +86,7 @@ func (s *sweeper) run(ctx context.Context) {
 			}
 			continue
 		}
-		s.lag.Store(0)
+		s.oldest.Store(0)
 		s.backlog.Store(0)
 		clear(s.backlogs)
 
@@ -173,7 +182,7 @@ func (s *sweeper) sweep(ctx context.Context, targets []target) {
 	if s.node.Replica() {
 		return
 	}
-	sliceCount := int(min(1+s.lag.Load()/lagPerSlice, maxSlices))
+	sliceCount := int(min(1+s.lag()/lagPerSlice, maxSlices))
 	perTarget := keysPerRound * sliceCount / len(targets)
 	raw, upTo := resp.Encode("TIME"), strconv.FormatInt(s.node.Now(), 10)
 	for _, t := range targets {
@@ -206,7 +215,7 @@ func (s *sweeper) sweep(ctx context.Context, targets []target) {
 			calls, owners, visits = append(calls, call), append(owners, t), visits+1
 		}
 	}
-	s.lag.Store(now - oldest)
+	s.oldest.Store(oldest)
 
 	// A target that made no progress waits for the next poll, so that a fault cannot spin.
 	for i, result := range s.perform(ctx, targets[0].db, calls...) {

@@ -198,7 +198,7 @@ func TestSweepLagAndBacklogShowASweeperThatIsBehind(t *testing.T) {
 	const keys = 3000
 	writeUnswept(t, redis, keys, 1)
 
-	starved := startReady(t, "--upstream", redis.Addr, "--sweep-share", "0.002", "--repair-interval", "0")
+	starved := startReady(t, "--upstream", redis.Addr, "--sweep-share", "0.0005", "--repair-interval", "0")
 	awaitBetween(t, starved, "sweep_backlog_keys", keys/10, keys)
 	awaitBetween(t, starved, "sweep_lag_seconds", 0.5, 2*harness.Patience.Seconds())
 

@@ -32,7 +32,7 @@ func TestAWriteWhoseReplyIsLostRunsOnce(t *testing.T) {
 		{`EVAL "return redis.call('EXHINCRBY', KEYS[1], 'n', 1)" 1 y`, "EXHGET y n"},
 	} {
 		c.Expect(w.write, ":1")
-		s.relay.CutAfter(0)
+		s.relay.LoseReplyTo("\r\n" + harness.Words(w.read)[1] + "\r\n")
 		c.Expect(w.write, fateUnknown)
 		c.Await(w.read, "$2")
 		c.Expect(w.write, ":3")

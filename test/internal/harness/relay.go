@@ -1,7 +1,7 @@
 package harness
 
 import (
-	"io"
+	"bytes"
 	"net"
 	"sync"
 )
@@ -21,11 +21,15 @@ type Relay struct {
 	accepted int
 	refusing bool
 	stalled  bool
-	budget   int // reply bytes left before a cut; negative when no cut is due
+	budget   int    // reply bytes left before a cut; negative when no cut is due
+	fatal    string // the reply to a command with this text is to be lost
 }
 
 // link is one relayed connection.
-type link struct{ client, server net.Conn }
+type link struct {
+	client, server net.Conn
+	doomed         bool // its next reply is to be lost
+}
 
 // StartRelay starts a relay to target, a host:port.
 func StartRelay(t TB, target string) *Relay {
@@ -56,8 +60,11 @@ func (r *Relay) CutAll() {
 
 // CutAfter lets n more reply bytes through, over all connections, and then closes the connection that
 // carries the next one. With 0, a command runs and its reply is lost. It acts once. A proxy's
-// background work uses up bytes too, unless it is turned off.
+// background work uses up bytes too.
 func (r *Relay) CutAfter(n int) { r.locked(func() { r.budget = n }) }
+
+// LoseReplyTo lets the next command that holds text run, and closes its connection in place of the reply.
+func (r *Relay) LoseReplyTo(text string) { r.locked(func() { r.fatal = text }) }
 
 // Stall holds back all replies until Resume. Commands still reach the server.
 func (r *Relay) Stall() { r.locked(func() { r.stalled = true }) }
@@ -105,7 +112,7 @@ func (r *Relay) accept() {
 			continue
 		}
 		r.workers.Go(func() {
-			_, _ = io.Copy(l.server, l.client) // either end may fail; both mean the same
+			r.copyCommands(l)
 			r.locked(func() { r.cut(l) })
 		})
 		r.workers.Go(func() {
@@ -125,10 +132,28 @@ func (r *Relay) connect(client net.Conn) *link {
 	if err != nil {
 		return nil
 	}
-	l := &link{client, server}
+	l := &link{client: client, server: server}
 	r.links[l] = struct{}{}
 	r.accepted++
 	return l
+}
+
+func (r *Relay) copyCommands(l *link) {
+	buffer := make([]byte, 32<<10)
+	for {
+		n, err := l.client.Read(buffer)
+		if err != nil {
+			return
+		}
+		r.locked(func() {
+			if r.fatal != "" && bytes.Contains(buffer[:n], []byte(r.fatal)) {
+				r.fatal, l.doomed = "", true
+			}
+		})
+		if _, err := l.server.Write(buffer[:n]); err != nil {
+			return
+		}
+	}
 }
 
 func (r *Relay) copyReplies(l *link) {
@@ -138,7 +163,7 @@ func (r *Relay) copyReplies(l *link) {
 		if err != nil {
 			return
 		}
-		allowed := r.admit(n)
+		allowed := r.admit(l, n)
 		if _, err := l.client.Write(buffer[:allowed]); err != nil || allowed < n {
 			return
 		}
@@ -146,11 +171,14 @@ func (r *Relay) copyReplies(l *link) {
 }
 
 // admit waits out a stall and returns how many of n reply bytes may pass.
-func (r *Relay) admit(n int) int {
+func (r *Relay) admit(l *link, n int) int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for r.stalled {
 		r.resumed.Wait()
+	}
+	if l.doomed {
+		return 0
 	}
 	if r.budget >= n {
 		r.budget -= n
