@@ -17,6 +17,7 @@ import (
 	"github.com/tairproxy/tairproxy/internal/metrics"
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/socket"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
@@ -32,6 +33,7 @@ type client struct {
 	server *Server
 	id     int64
 	conn   net.Conn
+	socket socket.Socket
 	born   time.Time
 	out    outbox
 
@@ -68,6 +70,7 @@ func newClient(s *Server, conn net.Conn, id int64) *client {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.parser = resp.Parser{Limits: s.config.Limits, Trusted: c.trusted}
 	c.lastActive.Store(int64(time.Since(started)))
+	c.socket.Init(conn)
 	c.out.init(c)
 	c.publish()
 	return c
@@ -100,7 +103,7 @@ func (c *client) drained() bool {
 
 // fill reads once, or until interrupt. It reports false if the client has gone.
 func (c *client) fill() bool {
-	err := c.in.Fill(c.conn)
+	err := c.in.Fill(&c.socket)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		// Whoever interrupts has set its flag before, so none is missed.
 		return c.conn.SetReadDeadline(time.Time{}) == nil

@@ -24,7 +24,6 @@ const (
 // it waits for the client, so one slow reader cannot stall a shared connection.
 type outbox struct {
 	client *client
-	direct directWriter
 
 	mu      sync.Mutex
 	changed sync.Cond
@@ -45,7 +44,6 @@ type outbox struct {
 
 func (o *outbox) init(c *client) {
 	o.client, o.changed.L = c, &o.mu
-	o.direct.init(c.conn)
 }
 
 func (o *outbox) setLimit(limit int64) {
@@ -241,7 +239,8 @@ func (o *outbox) flush() {
 	if o.dirty = false; o.writing > 0 || len(o.buf) == 0 {
 		return
 	}
-	if n := o.direct.write(o.buf); n < len(o.buf) {
+	// The goroutine that read a reply from Redis sends it on, with no hand-over.
+	if n := o.client.socket.TryWrite(o.buf); n < len(o.buf) {
 		rest := o.buf[n:]
 		o.buf, o.writing = nil, len(rest)
 		go o.writeSlowly(rest)

@@ -83,8 +83,8 @@ func (l *lane) write() {
 	var calls []*Call
 	for closed := false; !closed; {
 		<-l.wake
-		if l.session.isShared && len(calls) > 1 {
-			// The last flush had company: let the clients that are ready add to this one.
+		if l.session.isShared {
+			// Let the clients that are ready add to this flush.
 			runtime.Gosched()
 		}
 		clear(calls)
@@ -107,7 +107,7 @@ func (l *lane) flush(calls []*Call) {
 	data, exchanges := l.encoder.encode(k, calls)
 	if !k.expect(exchanges) {
 		l.reject(calls, errors.New("the connection was lost"))
-	} else if _, err := k.conn.Write(data); err != nil {
+	} else if _, err := k.socket.Write(data); err != nil {
 		k.fail(err)
 	}
 }

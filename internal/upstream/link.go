@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/socket"
 )
 
 var batches = sync.Pool{New: func() any { return new(batch) }}
@@ -18,6 +19,7 @@ var batches = sync.Pool{New: func() any { return new(batch) }}
 // position, so after any error the link is closed for good.
 type link struct {
 	*wire
+	socket     socket.Socket
 	lane       *lane
 	generation int64
 	done       chan struct{} // closed once every exchange has been answered or failed
@@ -51,6 +53,7 @@ type link struct {
 func startLink(l *lane, w *wire, generation int64) *link {
 	u := l.session.up
 	k := &link{wire: w, lane: l, generation: generation, done: make(chan struct{})}
+	k.socket.Init(w.conn)
 	u.mu.Lock()
 	u.links[k] = struct{}{}
 	u.mu.Unlock()
@@ -162,7 +165,7 @@ func (k *link) refill() error {
 			return errRetired
 		}
 	}
-	err := k.in.Fill(k.conn)
+	err := k.in.Fill(&k.socket)
 	k.reads.Add(1)
 	return err
 }
