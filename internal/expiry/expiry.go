@@ -186,11 +186,15 @@ func (w *Workers) perform(ctx context.Context, db int, calls ...*upstream.Call) 
 		futures[i] = upstream.Expect(call)
 	}
 	w.up.Own(db).Submit(calls...)
-	results := make([]resp.Value, len(calls))
+	return results(ctx, futures)
+}
+
+func results(ctx context.Context, futures []*upstream.Future) []resp.Value {
+	all := make([]resp.Value, len(futures))
 	for i, f := range futures {
-		if results[i] = resp.Value(f.Wait(ctx)); results[i].IsError() {
-			results[i] = plan.PlainError(resp.Values(results[i]).Last())
+		if all[i] = resp.Value(f.Wait(ctx)); all[i].IsError() {
+			all[i] = plan.PlainError(resp.Values(all[i]).Last())
 		}
 	}
-	return results
+	return all
 }

@@ -15,16 +15,6 @@ import (
 )
 
 const (
-	// A round visits up to this many keys, in up to this many indexes.
-	keysPerRound    = 128
-	targetsPerRound = 16
-	// roundBudget is in the units of lib/sweep.lua: about a millisecond.
-	roundBudget = 1000
-	// A sweeper that is behind by lagPerSlice more sends another slice with each
-	// round, since it gets only one turn among the writers for each round trip.
-	lagPerSlice = 250
-	maxSlices   = 4
-
 	// In a cluster every slot has an index. This is how often each is polled, and how many at a time.
 	clusterPollPeriod = 3 * time.Second
 	slotsPerPoll      = 512
@@ -41,6 +31,10 @@ type sweeper struct {
 	polledSlots float64 // how far round the node's slots polling has got
 	polledAt    time.Time
 	backlogs    map[target]int64
+	// keysPerSlice follows how many keys a budget has lately covered, since naming more costs Redis time for nothing.
+	keysPerSlice int
+	// wait is how long a cheap request has lately taken.
+	wait time.Duration
 
 	oldest  atomic.Int64 // the earliest deadline that the last round found waiting; 0 when none is
 	backlog atomic.Int64
@@ -56,7 +50,7 @@ func (s *sweeper) lag() int64 {
 
 func newSweeper(w *Workers, node *upstream.Node) *sweeper {
 	return &sweeper{
-		Workers: w, node: node, backlogs: map[target]int64{}, polledAt: time.Now(),
+		Workers: w, node: node, backlogs: map[target]int64{}, polledAt: time.Now(), keysPerSlice: maxKeysPerSlice,
 		schedule: schedule{byTarget: map[target]*appointment{}, sooner: make(chan struct{}, 1)},
 	}
 }
@@ -76,11 +70,10 @@ func (s *sweeper) run(ctx context.Context) {
 			}
 		}
 		if due := s.schedule.take(s.node.Now(), targetsPerRound); due != nil {
-			began := time.Now()
-			s.sweep(ctx, due)
+			work := s.sweep(ctx, due)
 			// A timer cannot keep a shorter rest.
-			if owed += rest(time.Since(began), s.config.SweepShare); owed > time.Millisecond {
-				began = time.Now()
+			if owed += rest(work, s.config.SweepShare); owed > time.Millisecond {
+				began := time.Now()
 				sleep(ctx, owed)
 				owed -= time.Since(began)
 			}
@@ -175,54 +168,4 @@ func (s *sweeper) pollTargets(ctx context.Context, targets []target) {
 func score(v resp.Value) int64 {
 	f, _ := strconv.ParseFloat(v.Text(), 64)
 	return int64(math.Ceil(max(min(f, 1<<62), 0)))
-}
-
-// sweep gives one round to targets of one database, and schedules their next.
-func (s *sweeper) sweep(ctx context.Context, targets []target) {
-	if s.node.Replica() {
-		return
-	}
-	sliceCount := int(min(1+s.lag()/lagPerSlice, maxSlices))
-	perTarget := keysPerRound * sliceCount / len(targets)
-	raw, upTo := resp.Encode("TIME"), strconv.FormatInt(s.node.Now(), 10)
-	for _, t := range targets {
-		raw = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), "0", strconv.Itoa(perTarget), "WITHSCORES")
-		raw = resp.AppendCommand(raw, "ZCOUNT", t.shard.DueKey(), "-inf", upTo)
-	}
-	replies := s.ask(ctx, s.up.Own(targets[0].db), raw, 1+2*len(targets))
-	now := upstream.Millis(replies.Next())
-	s.node.SetClock(now)
-
-	var calls []*upstream.Call
-	var owners []target
-	budget, oldest := strconv.AppendInt(nil, int64(roundBudget*sliceCount/len(targets)), 10), now
-	for _, t := range targets {
-		members, backlog := replies.Next(), replies.Next().Int()
-		s.backlog.Add(backlog - s.backlogs[t])
-		s.backlogs[t] = backlog
-		visits := 0
-		for key, at := range members.Pairs {
-			if score(at) > now || visits == perTarget {
-				s.schedule.add(t, max(score(at), now))
-				break
-			}
-			if score(at) > 1 {
-				oldest = min(oldest, score(at))
-			}
-			call := s.operation(s.node, t.db, "sweep", key.Bytes())
-			call.Op.Set("budget", budget)
-			call.Slot = int(t.shard)
-			calls, owners, visits = append(calls, call), append(owners, t), visits+1
-		}
-	}
-	s.oldest.Store(oldest)
-
-	// A target that made no progress waits for the next poll, so that a fault cannot spin.
-	for i, result := range s.perform(ctx, targets[0].db, calls...) {
-		if result.Int() == 1 {
-			s.schedule.add(owners[i], now)
-		} else if result.IsError() {
-			s.warn("the sweeper cannot free a key's expired fields", result)
-		}
-	}
 }

@@ -22,6 +22,9 @@ type Call struct {
 	// Patient exempts a blocking call from the timeout.
 	Patient bool
 
+	// Opens starts a new script call, which has a budget of its own.
+	Opens bool
+
 	// Fate is set when the call is answered.
 	Fate Fate
 

@@ -51,7 +51,7 @@ func (b *batch) take(calls []*Call, anyKey bool) bool {
 
 func (b *batch) welcomes(call *Call, anyKey bool) bool {
 	first := b.calls[0]
-	return len(b.calls) < maxBatchOps && b.bytes < maxBatchBytes && first.asking == call.asking &&
+	return !call.Opens && len(b.calls) < maxBatchOps && b.bytes < maxBatchBytes && first.asking == call.asking &&
 		first.Prefix == nil && call.Prefix == nil && plan.Compatible(&first.Plan, &call.Plan, anyKey)
 }
 

@@ -166,7 +166,7 @@ func join(calls []*Call) {
 	var kinds plan.Kinds
 	for i := len(calls) - 1; i > 0; i-- {
 		call, before := calls[i], calls[i-1]
-		call.joined = call.Quick && before.Quick && call.Run == plan.Batch && before.Run == plan.Batch &&
+		call.joined = !call.Opens && call.Quick && before.Quick && call.Run == plan.Batch && before.Run == plan.Batch &&
 			plan.Compatible(&call.Plan, &before.Plan, true) && kinds.Add(call.Op.Name) && kinds.Add(before.Op.Name)
 		if !call.joined {
 			kinds = plan.Kinds{}

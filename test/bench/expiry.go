@@ -136,10 +136,10 @@ func (b *bench) pingDuring(s *subject, title string, work func()) {
 }
 
 func (b *bench) steady() {
-	b.heading("Steady writes", fmt.Sprintf("%v of EXHSET with `PX 1000` at depth 16, on random keys and fields that are nearly "+
-		"all new. Memory that grew without bound would make the ratio 1.5.", b.Steady))
+	b.heading("Steady writes", fmt.Sprintf("%v of EXHSET with `PX 1000` at depth 16, on keys that are nearly all new, "+
+		"which is the most work for the sweeper. Memory that grew without bound would make the ratio 1.5.", b.Steady))
 	proxy := b.tairproxy()
-	l := proxy.load("EXHSET "+random+" "+random+" "+value+" PX 1000", b.scaled(100_000), 16)
+	l := proxy.load("EXHSET "+random+" "+random+" "+value+" PX 1000", 100_000_000, 16)
 	b.warmUp(l)
 	var megabytes sample
 	for end := time.Now().Add(b.Steady); time.Now().Before(end) || len(megabytes) < 3; {
@@ -149,6 +149,8 @@ func (b *bench) steady() {
 	third := len(megabytes) / 3
 	b.figures()
 	b.figure("Writes", l.rate, "/s", noTarget)
+	b.figure("Redis CPU per write, its expiry included", l.redisCPU, " µs", noTarget)
+	b.figure("Redis's memory", megabytes, " MB", noTarget)
 	b.ratios("Last third", "Middle third")
 	b.ratio("Redis's peak memory under steady writes", sample{slices.Max(megabytes[2*third:])},
 		sample{slices.Max(megabytes[third : 2*third])}, " MB", atMost(1.15))

@@ -58,15 +58,18 @@ func (b *bench) throughput() {
 	b.check(os.WriteFile(filepath.Join(b.Out, "throughput.svg"),
 		[]byte(drawChart("Commands a second: median and range; longer is better", chart)), 0o600))
 
-	b.heading("One client", "![Throughput of the loads above](throughput.svg)\n\nOne client sends GET and waits for each reply.")
+	b.heading("One client", "![Throughput of the loads above](throughput.svg)\n\nOne client waits for each reply, so nothing is batched.")
 	ours, theirs := p.tairproxy.load(getCommand, 1, 1), p.twemproxy.load(getCommand, 1, 1)
 	ours.clients, theirs.clients = 1, 1
-	b.interleave(ours, theirs)
+	read, write := p.tairproxy.load(exhget(name(0), name(0)), 1, 1), p.tairproxy.load(exhset(name(0), name(0)), 1, 1)
+	read.clients, write.clients = 1, 1
+	b.interleave(ours, theirs, read, write)
 	b.ratios("tairproxy", "twemproxy")
 	b.ratio("p50 latency of GET, one client", ours.p50, theirs.p50, " ms", atMost(1.2))
 	b.ratio("Mean latency (percentiles come in steps of 8 µs)", ours.micros(), theirs.micros(), " µs", noTarget)
 	b.ratio("Peak resident memory over all these loads",
 		b.residentMB(p.tairproxy.process, "VmHWM"), b.residentMB(p.twemproxy.process, "VmHWM"), " MB", noTarget)
+	b.details(ours, theirs, read, write)
 }
 
 func (b *bench) fillStrings(s *subject, keys int) {
