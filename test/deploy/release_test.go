@@ -51,7 +51,9 @@ func TestInstallFromCloneRunsWithoutTheSource(t *testing.T) {
 	need(t, "git")
 	clone, bin := filepath.Join(t.TempDir(), "clone"), t.TempDir()
 	shell{}.run(t, "git", "clone", "--quiet", checkout, clone)
-	shell{clone, []string{"GOBIN=" + bin}}.run(t, "go", "install", "./cmd/tairproxy")
+	// These settings let it reuse what the release has compiled.
+	_, buildCache := makeDist(t)
+	shell{clone, []string{"GOBIN=" + bin, "GOCACHE=" + buildCache, "CGO_ENABLED=0", "GOFLAGS=-trimpath -buildvcs=false"}}.run(t, "go", "install", "./cmd/tairproxy")
 	must(t, os.RemoveAll(clone))
 	checkInstalledBinary(t, filepath.Join(bin, "tairproxy"))
 }
