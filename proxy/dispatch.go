@@ -42,12 +42,16 @@ func (c *client) dispatch(cmd resp.Command) {
 		c.queue(q, a, runs)
 		return
 	case runs:
-		c.settle()
+		if !c.settle() {
+			return
+		}
 		q.answered(a.run(c, q))
 	default:
 		c.prepare(q, a)
 		if c.followLapses(q); q.Local == nil && (q.Serial || len(q.data) > maxSharedCommand) {
-			c.settle()
+			if !c.settle() {
+				return
+			}
 			q.answered(c.runAlone(q))
 		}
 	}
@@ -81,6 +85,10 @@ func (c *client) screen(q *request, a *action) resp.Value {
 		if refusal := c.letIn(); refusal != nil {
 			return refusal
 		}
+	}
+	if name := keyword(q.args[0]); len(name) < len(q.args[0]) {
+		// Redis would now and then take it for the command before the NUL.
+		return resp.Error("ERR unknown command '" + string(name[:min(len(name), 128)]) + "'")
 	}
 	if !a.accepts(len(q.args)) {
 		return c.arityError(q)
@@ -123,10 +131,18 @@ func (c *client) prepare(q *request, a *action) {
 	if q.verb.Plan != nil {
 		q.verb.Plan(&q.Plan)
 	}
+	c.fence(q, &q.Call)
 	if q.Clustered && q.Slot < 0 && q.Local == nil {
 		if keys := c.keysOf(q); len(keys) > 0 {
 			q.RouteBy(keys[0])
 		}
+	}
+}
+
+// fence has a call fenced if its command needs that.
+func (c *client) fence(q *request, call *upstream.Call) {
+	if call.Fenced = q.verb.fenced; call.Fenced {
+		c.Rights() // The probe also finds out which kind of fence the user may have.
 	}
 }
 

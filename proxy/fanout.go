@@ -64,6 +64,10 @@ func (c *client) derive(q *request, args [][]byte) *upstream.Call {
 	if q.verb.Plan != nil {
 		q.verb.Plan(&call.Plan)
 	}
+	if a := q.verb.action.forCommand(args); a == nil || a.run == nil {
+		// Otherwise it is one like SCRIPT KILL, which must not wait for a probe.
+		c.fence(q, call)
+	}
 	if call.Prefix != nil {
 		call.Harden()
 	}

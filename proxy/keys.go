@@ -52,12 +52,12 @@ func (c *client) keysOf(q *request) [][]byte {
 // streamOption returns where an option of XREAD or XREADGROUP stands, or the number of words if it is absent.
 func streamOption(q *request, option string) int {
 	for i := 1; i < len(q.args); i++ {
-		switch {
-		case resp.Is(q.args[i], option):
+		switch word := keyword(q.args[i]); {
+		case resp.Is(word, option):
 			return i
-		case resp.Is(q.args[i], "streams"):
+		case resp.Is(word, "streams"):
 			return len(q.args)
-		case resp.Is(q.args[i], "group"):
+		case resp.Is(word, "group"):
 			i += 2
 		}
 	}

@@ -78,13 +78,14 @@ func (o *outbox) makeRoom(afterQuick bool) (waited, missed bool) {
 	return waited, missed
 }
 
-// settle waits until every request has its reply.
-func (o *outbox) settle() {
+// settle waits until every request has its reply. It reports false if the outbox has closed.
+func (o *outbox) settle() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for o.head != nil && !o.closed {
 		o.wait()
 	}
+	return !o.closed
 }
 
 // drain waits until all output has been written.

@@ -78,11 +78,12 @@ func (c *client) claim(slot int) {
 	c.slots[slot] = struct{}{}
 }
 
-// settle waits until all that the client has sent has been answered.
-func (c *client) settle() {
+// settle waits until all that the client has sent has been answered. It reports false if the
+// client has been cut off. Some commands may then have been dropped, so no later one may run.
+func (c *client) settle() bool {
 	c.submit(false)
-	c.out.settle()
 	clear(c.slots)
+	return c.out.settle()
 }
 
 // submit sends the group. more says that further commands are probably waiting.

@@ -40,7 +40,7 @@ const keptRequestBytes = 16 << 10
 func (c *client) newRequest(cmd resp.Command, v *verb) *request {
 	q := requests.Get().(*request)
 	q.client, q.verb, q.readAt, q.mute = c, v, c.readAt, false
-	q.Sink, q.Node, q.Prefix, q.Patient, q.Fate = q, nil, nil, false, upstream.Answered
+	q.Sink, q.Node, q.Prefix, q.Patient, q.Fenced, q.Fate = q, nil, nil, false, false, upstream.Answered
 	q.next, q.unsettled, q.heard, q.done, q.reply, q.after = nil, false, false, false, q.reply[:0], nil
 
 	q.data, q.args = append(q.data[:0], cmd.Raw...), q.args[:0]

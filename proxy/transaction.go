@@ -164,6 +164,10 @@ func (c *client) exec(q *request) resp.Value {
 		c.checkEnded(reply)
 	}
 	c.txn, c.watch = nil, nil
+	if c.own != nil && c.tracking == nil && txn.mayHaveSpilled(reply) {
+		c.own.Close()
+		c.own = nil
+	}
 	if reply.Kind() == '*' && !reply.IsNull() {
 		reply = c.shapeExec(txn, reply.Items(), node)
 	}
@@ -174,6 +178,12 @@ func (c *client) exec(q *request) resp.Value {
 	}
 	c.unpin()
 	return reply
+}
+
+// mayHaveSpilled reports whether a script may have failed with line breaks in its error. No fence
+// fits inside a transaction, so the rest of that error could reach the connection's next user.
+func (t *transaction) mayHaveSpilled(reply resp.Value) bool {
+	return slices.ContainsFunc(t.items, func(it *item) bool { return it.Fenced }) && bytes.Contains(reply, []byte("\r\n-"))
 }
 
 // checkEnded closes the client's own connections if the reply to EXEC leaves it

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"sync/atomic"
 
 	"github.com/tairproxy/tairproxy/internal/metrics"
@@ -104,6 +105,8 @@ type verb struct {
 	name string
 	plan.Translation
 	info *upstream.CommandInfo // nil if Redis does not list it
+	// fenced says that its errors may hold raw line breaks.
+	fenced bool
 	// inCluster takes precedence over action there.
 	action, inCluster *action
 	metrics           atomic.Pointer[metrics.Command]
@@ -154,6 +157,10 @@ func (s *Server) buildVerbs(catalog *upstream.Catalog) *verbs {
 			named(name).Translation = translation
 		}
 	}
+	for _, name := range []string{"eval", "eval_ro", "evalsha", "evalsha_ro", "fcall", "fcall_ro", "script", "function"} {
+		// Servers before Redis 7, which brought EVAL_RO, clean those errors.
+		named(name).fenced = !s.config.Embedded && (!catalog.Complete || catalog.Commands["eval_ro"] != nil)
+	}
 	for name, a := range actions() {
 		named(name).action = a
 	}
@@ -178,11 +185,17 @@ func (t *verbs) find(name []byte) *verb {
 	return t.other
 }
 
+// keyword returns as much of a word as Redis compares, which is up to a NUL.
+func keyword(word []byte) []byte {
+	before, _, _ := bytes.Cut(word, []byte{0})
+	return before
+}
+
 // forCommand returns the action of the subcommand that args name, or else a.
 func (a *action) forCommand(args [][]byte) *action {
-	if a != nil && a.subcommands != nil && len(args) > 1 && len(args[1]) < 32 {
+	if a != nil && a.subcommands != nil && len(args) > 1 && len(keyword(args[1])) < 32 {
 		var buffer [32]byte
-		if sub := a.subcommands[string(resp.AppendLower(buffer[:0], args[1]))]; sub != nil {
+		if sub := a.subcommands[string(resp.AppendLower(buffer[:0], keyword(args[1])))]; sub != nil {
 			return sub
 		}
 	}

@@ -174,8 +174,25 @@ func (s *pager) walk(p *plan.Plan, cursor string) plan.Step {
 			p.Then(r, s.walk(p, next))
 		} else if err := checkKind(s.marker, format.Hash); err == "" || s.marker == nil && len(s.kept) == 0 {
 			s.cut(p, r, s.kept)
+		} else if s.marker == nil {
+			p.Then(r, s.recheck(p))
 		} else {
 			fail(r, err)
+		}
+	}}
+}
+
+// recheck tells a native hash from a TairHash that was deleted before the walk had met its marker.
+func (s *pager) recheck(p *plan.Plan) plan.Step {
+	raw := appendKeyed(appendKeyed(nil, "HGET", p.Key(), format.Marker), "EXISTS", p.Key())
+	return plan.Step{Raw: raw, Count: 2, Shape: func(p *plan.Plan, r *plan.Result) {
+		switch marker, exists := r.In.Next(), r.In.Next(); {
+		case marker.IsError():
+			r.Reply(marker)
+		case marker.IsNull() && exists.Int() == 1:
+			fail(r, errWrongType)
+		default:
+			s.cut(p, r, nil)
 		}
 	}}
 }

@@ -50,10 +50,13 @@ func mayKeepBooks(p *plan.Plan) bool {
 	return rights.Scripts && rights.Books
 }
 
+// A script names three keys for each, and Redis 6 takes a million arguments. A longer DEL passes through.
+const maxDeleted = 300_000
+
 func planDelete(name string) func(*plan.Plan) {
 	nameArg := []byte(name)
 	return func(p *plan.Plan) {
-		if len(p.Command.Args) < 2 || !mayKeepBooks(p) {
+		if len(p.Command.Args) < 2 || len(p.Command.Args) > maxDeleted || !mayKeepBooks(p) {
 			return
 		}
 		p.RouteBy(p.Key())

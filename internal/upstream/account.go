@@ -24,6 +24,7 @@ type account struct {
 	probing sync.Mutex
 	rights  atomic.Pointer[probed]
 	anyKey  atomic.Bool
+	mayEcho atomic.Bool
 }
 
 type probed struct {
@@ -88,6 +89,7 @@ var rightsProbe = bytes.Join([][]byte{
 	resp.Encode("EVALSHA", probeScript.SHA, "0"),
 	resp.Encode("EVAL", probeScript.Source, "1", format.Whole.DueKey()),
 	resp.Encode("EVAL", probeScript.Source, "1", "\x01tairproxy probe\x01"),
+	resp.Encode("ECHO", ""),
 }, nil)
 
 // Rights returns what the login of a shared session may do. It asks Redis the first time.
@@ -101,7 +103,7 @@ func (s *Session) Rights() plan.Rights {
 	if known := a.known(); known != nil {
 		return known.Rights
 	}
-	replies, fate := s.askAny(rightsProbe, 5)
+	replies, fate := s.askAny(rightsProbe, 6)
 	if fate != Answered {
 		return plan.Rights{Clock: true, Scripts: true, Books: true}
 	}
@@ -113,6 +115,7 @@ func (s *Session) Rights() plan.Rights {
 	clock, bySource, bySHA := allowed(), allowed(), allowed()
 	rights := plan.Rights{Clock: clock, Scripts: bySource && bySHA, Books: allowed(), AnyKey: allowed()}
 	a.anyKey.Store(rights.AnyKey)
+	a.mayEcho.Store(allowed())
 	a.rights.Store(&probed{rights, time.Now()})
 	return rights
 }

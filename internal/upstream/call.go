@@ -22,6 +22,8 @@ type Call struct {
 	// Patient exempts a blocking call from the timeout.
 	Patient bool
 
+	// Fenced says that the step is one command, which can fail with the words of a user's script.
+	Fenced bool
 	// Opens starts a new script call, which has a budget of its own.
 	Opens bool
 

@@ -20,7 +20,7 @@ var (
 )
 
 // exchange is something that was written, and what its replies are for: a
-// call, a batch, or with neither, the clock.
+// call, a batch, a fence or, with none of these, the clock.
 type exchange struct {
 	call    *Call
 	batch   *batch
@@ -28,6 +28,7 @@ type exchange struct {
 	// dropped is how many replies before each of the call's own belong to prefixes.
 	dropped int
 	patient bool
+	fence   int64 // the number of the fence behind it, if it has one
 }
 
 type batch struct {
@@ -63,6 +64,7 @@ type encoder struct {
 	quick     []*batch
 
 	link       *link
+	fences     int64
 	clockReads int // how many more reads the last TIME is good for
 }
 
@@ -130,7 +132,13 @@ func (e *encoder) addNative(call *Call) {
 			e.data = append(e.data, command...)
 		}
 	}
-	e.exchanges = append(e.exchanges, x)
+	if call.Fenced {
+		e.fences++
+		e.data, x.fence = appendFence(e.data, e.fences, e.link.lane.session.account.Load().mayEcho.Load()), e.fences
+		e.exchanges = append(e.exchanges, x, exchange{replies: 1, fence: x.fence})
+	} else {
+		e.exchanges = append(e.exchanges, x)
+	}
 }
 
 // addBatch returns nil, for the variable that held b.

@@ -133,7 +133,7 @@ func (k *link) checkProgress(period time.Duration) {
 
 func (k *link) readReplies() error {
 	for {
-		reply, err := k.next()
+		reply, err := k.nextReply()
 		switch {
 		case err != nil:
 			return err
@@ -193,18 +193,26 @@ func (k *link) deliverPushes() {
 	k.pushes = nil
 }
 
-// accept gives a reply to the oldest exchange.
-func (k *link) accept(reply resp.Value) error {
+// oldest returns the exchange that the next reply is for, or nil.
+func (k *link) oldest() *exchange {
 	if k.head == len(k.pending) {
 		clear(k.pending)
 		k.mu.Lock()
 		k.pending, k.sent, k.head = k.sent, k.pending[:0], 0
 		k.mu.Unlock()
 		if len(k.pending) == 0 {
-			return errors.New("a reply came that nothing had asked for")
+			return nil
 		}
 	}
-	x, replies := &k.pending[k.head], resp.Values(reply)
+	return &k.pending[k.head]
+}
+
+// accept gives a reply to the oldest exchange.
+func (k *link) accept(reply resp.Value) error {
+	x, replies := k.oldest(), resp.Values(reply)
+	if x == nil {
+		return errors.New("a reply came that nothing had asked for")
+	}
 	if stride := x.dropped + 1; x.replies*stride > 1 {
 		if k.got++; k.got%stride == 0 {
 			k.gathered = append(k.gathered, reply...)
@@ -230,6 +238,10 @@ func (k *link) accept(reply resp.Value) error {
 		clear(x.batch.calls)
 		*x.batch = batch{calls: x.batch.calls[:0]}
 		batches.Put(x.batch)
+	case x.fence != 0:
+		if reply.Fails("NOPERM") {
+			k.lane.session.account.Load().mayEcho.Store(false)
+		}
 	default:
 		k.setClock(reply)
 	}

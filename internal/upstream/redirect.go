@@ -40,9 +40,9 @@ func (u *Upstream) Redirection(from *Node, reply resp.Value) (Redirection, bool)
 			u.Kick()
 		}
 		return Redirection{Node: to, Asking: asking, Migrating: asking}, true
-	case reply.Fails("TRYAGAIN Multiple keys"):
+	case reply.Fails("TRYAGAIN Multiple keys request during rehashing of slot\r\n"):
 		return Redirection{Migrating: true}, true
-	case reply.Fails("CLUSTERDOWN "):
+	case reply.Fails("CLUSTERDOWN The cluster is down"), reply.Fails("CLUSTERDOWN Hash slot not served"):
 		u.Kick()
 		return Redirection{}, true
 	}

@@ -203,6 +203,7 @@ func TestOutOfMemoryStopsOnlyWhatWouldGrow(t *testing.T) {
 	for _, write := range []string{"EXHINCRBY x n 1", "HINCRBY h n 1"} {
 		harness.Match(t, "a transaction", pipeline(c, "MULTI ; DEL n ; "+write+" ; EXEC"), "[+OK ... -EXECABORT ...]")
 	}
+	c.Expect("WAIT 0 0", ":0")
 	direct.Await("EXISTS brief", ":0")
 	direct.Must("CONFIG", "SET", "maxmemory", "0")
 	harness.Match(t, "after", pipeline(c, incrementAll), "[:2 :2 :2]")

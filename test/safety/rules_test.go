@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -26,8 +27,8 @@ func documentedRules(t *testing.T, user string) string {
 // denials returns and clears Redis's record of what it has refused.
 func denials(direct *harness.Client) (denied []string) {
 	for _, entry := range direct.Must("ACL", "LOG").Items {
-		// The proxy tries these two, and does without them.
-		if object := entry.Get("object").Text; object != "\x01tairproxy probe\x01" && object != "client|no-touch" {
+		// The proxy tries these, and does without them.
+		if object := entry.Get("object").Text; !slices.Contains([]string{"\x01tairproxy probe\x01", "client|no-touch", "echo"}, object) {
 			denied = append(denied, object)
 		}
 	}

@@ -217,7 +217,7 @@ func TestScriptThatReturnsARedirectIsNotRunAgain(t *testing.T) {
 	c := emptyCluster(t)
 	client := c.proxy(t, "--upstream-timeout", "1s").Dial(t)
 	slot := func(key string) string { return c.Masters[0].Do(t, "CLUSTER", "KEYSLOT", key).Text }
-	for _, text := range []string{"MOVED {b} " + c.Masters[0].Addr, "ASK {b} " + c.Masters[0].Addr, "TRYAGAIN later"} {
+	for _, text := range []string{"MOVED {b} " + c.Masters[0].Addr, "ASK {b} " + c.Masters[0].Addr, "TRYAGAIN Multiple keys", "CLUSTERDOWN later"} {
 		key := c.tagOn(0)
 		text = fill(text, key, slot(key))
 		reply := client.Do("EVAL", "redis.call('INCR', KEYS[1]) return {err = ARGV[1]}", "1", key, text)
