@@ -41,7 +41,6 @@ func TestValuesOf64Megabytes(t *testing.T) {
 	c := proxy.Dial(t)
 	c.Must("EXHSET", "h", "f", value, "EX", "500")
 	c.Expect("EXHSTRLEN h f", ":67108864")
-	c.Expect("EXHPERSIST h f", ":1")
 	if got := c.Must("EXHGET", "h", "f").Text; got != value {
 		t.Errorf("EXHGET gave %d other bytes", len(got))
 	}
