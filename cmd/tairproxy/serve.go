@@ -43,7 +43,7 @@ type serveCommand struct {
 
 	SweepInterval  span  `default:"100ms" group:"Expiry" help:"How often to look for deadlines that other proxies wrote; 0 turns the sweeper off."`
 	SweepShare     share `default:"0.8" group:"Expiry" help:"The most of the time that the sweeper spends working while fields are due."`
-	RepairInterval span  `default:"20s" group:"Expiry" help:"The least time between the starts of two repair scans; 0 turns them off."`
+	RepairInterval span  `default:"25s" group:"Expiry" help:"The least time between the starts of two repair scans; 0 turns them off."`
 	RepairShare    share `default:"0.01" group:"Expiry" help:"The share of Redis's time that the repair scan takes on a large database."`
 
 	MaxClients           count    `default:"10000" group:"Limits" help:"The most connected clients."`

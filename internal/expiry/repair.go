@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	scanSlice = 64
+	scanSlice = 128
 	// A server with no more keys and index entries than this is covered in half
 	// the interval, even if that takes more than the share.
 	smallServer = 30_000
@@ -29,8 +29,12 @@ type repairer struct {
 	// audits are large hashes whose fields are to be checked against level two.
 	// They take turns with the walk, so that one huge hash does not hold it up.
 	audits []audit
-	// longestRest caps the pause after a slice of the walk; 0 for no cap.
+	// met counts, for each level one, the members that the walk has come across.
+	met map[format.Shard]int64
+	// longestRest caps the pauses after the next hurried slices. A server that
+	// grows during a pass uses those up, and is then left its share.
 	longestRest time.Duration
+	hurried     int
 	work        time.Duration // since the last pause
 }
 
@@ -47,7 +51,7 @@ func (r *repairer) run(ctx context.Context) {
 		}
 		next := time.Now().Add(r.config.RepairInterval)
 		r.pass(ctx)
-		for r.longestRest = 0; len(r.audits) > 0 && time.Now().Before(next) && r.pause(ctx); {
+		for r.hurried = 0; len(r.audits) > 0 && time.Now().Before(next) && r.pause(ctx); {
 			r.auditSlice(ctx)
 		}
 		sleep(ctx, time.Until(next))
@@ -70,8 +74,8 @@ func (r *repairer) operate(ctx context.Context, db int, calls ...*upstream.Call)
 func (r *repairer) pause(ctx context.Context) bool {
 	// One stall of the server must not put the scan to sleep for minutes.
 	d := rest(min(r.work, 20*time.Millisecond), r.config.RepairShare)
-	if r.work = 0; r.longestRest > 0 {
-		d = min(d, r.longestRest)
+	if r.work = 0; r.hurried > 0 {
+		d, r.hurried = min(d, r.longestRest), r.hurried-1
 	}
 	return sleep(ctx, d) && !r.node.Replica()
 }
@@ -82,12 +86,36 @@ func (r *repairer) pass(ctx context.Context) {
 	for _, size := range sizes {
 		total += size
 	}
-	if r.longestRest = 0; total <= smallServer {
+	if r.hurried = 0; total <= smallServer {
 		// Each key may come up twice: in the walk, and in an index.
-		r.longestRest = r.config.RepairInterval / 2 / time.Duration(max(2*total, smallServer)/scanSlice)
+		expected := max(2*total, smallServer) / scanSlice
+		r.hurried, r.longestRest = 2*expected, r.config.RepairInterval/2/time.Duration(expected)
 	}
 	for _, db := range slices.Sorted(maps.Keys(sizes)) {
+		r.met = map[format.Shard]int64{}
 		r.scan(ctx, db, []string{"SCAN"}, func(names [][]byte) { r.visit(ctx, db, names) })
+		for shards := range slices.Chunk(slices.Collect(maps.Keys(r.met)), scanSlice) {
+			r.checkLevelOne(ctx, db, shards)
+		}
+	}
+}
+
+// checkLevelOne drops the keys that are no longer hashes, from each index whose members the walk has not all met.
+func (r *repairer) checkLevelOne(ctx context.Context, db int, shards []format.Shard) {
+	var raw []byte
+	for _, shard := range shards {
+		raw = resp.AppendCommand(raw, "ZCARD", shard.DueKey())
+	}
+	sizes := r.ask(ctx, db, raw, len(shards))
+	for _, shard := range shards {
+		if sizes.Next().Int() != r.met[shard] {
+			r.scan(ctx, db, []string{"ZSCAN", shard.DueKey()}, func(members [][]byte) {
+				r.repair(ctx, db, r.ofType(ctx, db, members, func(kind string) bool { return kind != "hash" }))
+			})
+		}
+		if r.work > time.Millisecond && !r.pause(ctx) {
+			return
+		}
 	}
 }
 
@@ -131,9 +159,7 @@ func (r *repairer) visit(ctx context.Context, db int, names [][]byte) {
 			owners = append(owners, owner)
 		case isSide:
 		case string(name) == r.shardOf(name).DueKey():
-			r.scan(ctx, db, []string{"ZSCAN", string(name)}, func(members [][]byte) {
-				r.repair(ctx, db, r.ofType(ctx, db, members, func(kind string) bool { return kind != "hash" }))
-			})
+			r.met[r.shardOf(name)] += 0 // Even an index with no hash left is to be checked.
 		case string(name) == r.shardOf(name).RegistryKey():
 			r.scan(ctx, db, []string{"SSCAN", string(name)}, func(members [][]byte) { r.checkRegistry(ctx, db, name, members) })
 		case ofAnyShard(name):
@@ -142,7 +168,7 @@ func (r *repairer) visit(ctx context.Context, db int, names [][]byte) {
 		}
 	}
 	keys = r.ofType(ctx, db, keys, func(kind string) bool { return kind == "hash" })
-	r.repair(ctx, db, append(keys, owners...))
+	r.repair(ctx, db, append(r.suspects(ctx, db, keys), owners...))
 	if r.auditSlice(ctx); len(r.audits) >= maxAudits {
 		for len(r.audits) > maxAudits/2 && r.pause(ctx) {
 			r.auditSlice(ctx)
@@ -169,24 +195,6 @@ func (r *repairer) drop(ctx context.Context, db int, command ...string) {
 	if resp.Value(r.ask(ctx, db, resp.Encode(command...), 1)).Int() == 1 {
 		r.metrics.Repairs.WithLabelValues("dropped").Inc()
 	}
-}
-
-// ofType sifts keys with a native command, which costs Redis far less than a script's look.
-func (r *repairer) ofType(ctx context.Context, db int, keys [][]byte, wanted func(string) bool) (kept [][]byte) {
-	if len(keys) == 0 {
-		return nil
-	}
-	var raw []byte
-	for _, key := range keys {
-		raw = resp.AppendCommand(raw, []byte("TYPE"), key)
-	}
-	replies := r.ask(ctx, db, raw, len(keys))
-	for _, key := range keys {
-		if reply := replies.Next(); reply.Kind() == '+' && wanted(reply.Text()) {
-			kept = append(kept, key)
-		}
-	}
-	return kept
 }
 
 // checkRegistry drops the names of side keys that are gone.

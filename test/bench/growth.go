@@ -51,17 +51,21 @@ func (b *bench) growth() {
 	type database struct {
 		dataset
 		read, write *load
+		native      *load // what EXHGET becomes, sent straight to Redis
 		perExpired  sample
 	}
 	var databases []*database
 	var loads []*load
 	for _, size := range b.Growth {
-		d, proxy := dataset{keys: max(1, b.scaled(size)/fieldsPerKey), fields: fieldsPerKey}, b.tairproxy()
+		d, redis := dataset{keys: max(1, b.scaled(size)/fieldsPerKey), fields: fieldsPerKey}, b.standalone()
+		proxy := b.proxyOn(redis)
 		b.fillInBulk(proxy, d)
 		field := name(fieldsPerKey / 2)
 		db := &database{dataset: d, read: proxy.load(exhget(random, field), d.keys, 16), write: proxy.load(exhset(random, field), d.keys, 16)}
+		db.native = b.newSubject("Redis", redis[0].Addr, nil, redis...).load("HMGET "+random+" \xfftairproxy "+field, d.keys, 16)
 		b.expectHits(db.read)
-		databases, loads = append(databases, db), append(loads, db.read, db.write)
+		b.expectHits(db.native)
+		databases, loads = append(databases, db), append(loads, db.read, db.write, db.native)
 	}
 	b.interleave(loads...)
 	for range b.slowRounds() {
@@ -78,6 +82,7 @@ func (b *bench) growth() {
 		at := " at " + count(db.size()) + " fields"
 		b.ratio("EXHGET"+at, db.read.micros(), base.read.micros(), " µs", sameCost)
 		b.ratio("EXHSET"+at, db.write.micros(), base.write.micros(), " µs", sameCost)
+		b.ratio("HMGET straight to Redis"+at, db.native.micros(), base.native.micros(), " µs", noTarget)
 		b.ratio("An expired field"+at, db.perExpired, base.perExpired, " µs", sameCost)
 	}
 }

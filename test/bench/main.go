@@ -36,7 +36,7 @@ type options struct {
 	Shapes  []string      `default:"wide,small" enum:"wide,small" help:"Shapes of the throughput section: wide is 300 keys of 300 fields, small is 100,000 keys of one."`
 	Growth  []int         `default:"100000,1000000,10000000" help:"Fields in the databases of the growth section."`
 	Steady  time.Duration `default:"1m" help:"How long the steady section writes."`
-	Idle    time.Duration `default:"20s" help:"How long the idle section watches. It should cover a whole --repair-interval."`
+	Idle    time.Duration `default:"25s" help:"How long the idle section watches. It should cover a whole --repair-interval."`
 	Scale   float64       `default:"1" help:"Multiplies the numbers of keys, fields and idle clients. The targets are meant for 1."`
 }
 

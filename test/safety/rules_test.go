@@ -164,6 +164,8 @@ func TestTheDocumentedProxyRulesAreEnoughAndEachCommandIsUsed(t *testing.T) {
 	if status, page := proxy.Admin(t, "/readyz"); status != 200 {
 		t.Errorf("not ready: %s", page)
 	}
+	direct.Must("ZADD", "__tairproxy:due", "7258118400000", "long gone")
+	direct.Await("EXISTS __tairproxy:due", ":0")
 	direct.Must(append([]string{"DEL"}, direct.Must("KEYS", "*:o:large").Strings()...)...)
 	harness.Match(t, "a scan that has the index built", pipeline(proxy.Dial(t),
 		"AUTH "+rootPassword+" ; SELECT 1 ; "+largeHash("large", "100")+" ; EXHSCAN large == f1 COUNT 1"), "[+OK +OK +OK [$f10 [$f1 $v]]]")
