@@ -71,7 +71,7 @@ func (s *sweeper) list(ctx context.Context, targets []target, sliceCount int) (v
 	raw, upTo := resp.Encode("TIME"), strconv.FormatInt(s.node.Now(), 10)
 	for _, t := range targets {
 		from := perTarget * rand.IntN(min(max(int(s.backlogs[t])/perTarget-1, 1), stretches))
-		raw = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), "0", "0", "WITHSCORES")
+		raw = appendHead(raw, t.shard)
 		raw = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), strconv.Itoa(from), strconv.Itoa(from+perTarget-1), "WITHSCORES")
 		raw = resp.AppendCommand(raw, "ZCOUNT", t.shard.DueKey(), "-inf", upTo)
 	}

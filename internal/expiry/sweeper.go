@@ -103,7 +103,12 @@ func (s *sweeper) ask(ctx context.Context, session *upstream.Session, raw []byte
 // poll reads the first deadline of each index whose turn it is.
 func (s *sweeper) poll(ctx context.Context) {
 	topology := s.up.Topology()
-	replies := s.ask(ctx, s.poller, resp.AppendCommand(resp.Encode("INFO", "keyspace"), "TIME"), 2)
+	// Most servers have one index in all, and an idle poll is then a single round trip.
+	raw, count := resp.AppendCommand(resp.Encode("INFO", "keyspace"), "TIME"), 2
+	if !topology.Clustered {
+		raw, count = appendHead(raw, format.Whole), 3
+	}
+	replies := s.ask(ctx, s.poller, raw, count)
 	info, now := replies.Next(), replies.Next()
 	if now.IsError() || now == nil {
 		s.warn("the sweeper cannot read Redis's clock", now)
@@ -116,6 +121,10 @@ func (s *sweeper) poll(ctx context.Context) {
 	}
 	var targets []target
 	for _, db := range slices.Sorted(maps.Keys(databases(info, topology.Clustered))) {
+		if db == 0 && !topology.Clustered {
+			s.note(target{db, format.Whole}, replies.Next())
+			continue
+		}
 		for _, shard := range shards {
 			targets = append(targets, target{db, shard})
 		}
@@ -149,19 +158,30 @@ func (s *sweeper) pollTargets(ctx context.Context, targets []target) {
 	}
 	for i, t := range targets {
 		choose(t.db)
-		raw, asked = resp.AppendCommand(raw, "ZRANGE", t.shard.DueKey(), "0", "0", "WITHSCORES"), append(asked, &targets[i])
+		raw, asked = appendHead(raw, t.shard), append(asked, &targets[i])
 	}
 	choose(0)
 	replies, selected := s.ask(ctx, s.poller, raw, len(asked)), true
 	for _, t := range asked {
-		switch reply := replies.Next(); {
-		case t == nil:
+		if reply := replies.Next(); t == nil {
 			selected = !reply.IsError()
-		case reply.IsError():
-			s.warn("the sweeper cannot read its index", reply)
-		case selected && reply.Len() > 0:
-			s.schedule.add(*t, score(reply.At(1)))
+		} else if selected {
+			s.note(*t, reply)
 		}
+	}
+}
+
+// appendHead appends the command that reads the first member of a level one.
+func appendHead(dst []byte, shard format.Shard) []byte {
+	return resp.AppendCommand(dst, "ZRANGE", shard.DueKey(), "0", "0", "WITHSCORES")
+}
+
+// note schedules a target by the reply to appendHead.
+func (s *sweeper) note(t target, head resp.Value) {
+	if head.IsError() {
+		s.warn("the sweeper cannot read its index", head)
+	} else if head.Len() > 0 {
+		s.schedule.add(t, score(head.At(1)))
 	}
 }
 
