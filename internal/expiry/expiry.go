@@ -5,6 +5,7 @@ package expiry
 
 import (
 	"context"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -20,7 +21,7 @@ import (
 )
 
 // Config sets the pace. An interval of 0 turns that worker off, and a share is
-// the most of a server's time that the worker takes while it has work.
+// the most of a server's time that the worker takes while it has work; but see smallServer.
 type Config struct {
 	SweepInterval  time.Duration
 	SweepShare     float64
@@ -116,10 +117,8 @@ func (w *Workers) Filed(db int, shard format.Shard, deadline int64) {
 
 // warn logs at most one fault a minute. The upstream reports outages itself.
 func (w *Workers) warn(what string, reply resp.Value) {
-	for _, passing := range []string{"ERR tairproxy", "READONLY", "LOADING", "BUSY", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"} {
-		if reply.Fails(passing) {
-			return
-		}
+	if slices.ContainsFunc(slices.Concat(outages, []string{"READONLY", "MOVED", "ASK", "TRYAGAIN"}), reply.Fails) {
+		return
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -14,8 +14,8 @@ import (
 
 const (
 	scanSlice = 128
-	// A server with no more keys and index entries than this is covered in half
-	// the interval, even if that takes more than the share.
+	// A server with no more keys than this is covered in half the
+	// interval, even if that takes more than the share.
 	smallServer = 30_000
 	maxAudits   = 1024
 )

@@ -17,7 +17,7 @@ func documentedRules(t *testing.T, user string) string {
 	t.Helper()
 	harness.NeedVersion(t, 6, 2, "a rule for channels")
 	page := must(os.ReadFile(filepath.Join(harness.Root(t), "docs", "security.md")))
-	found := regexp.MustCompile(`(?m)^ACL SETUSER ` + user + ` on '>\S+'((?:.*\\\n)*.*)`).FindSubmatch(page)
+	found := regexp.MustCompile(`(?m)^redis-cli ACL SETUSER ` + user + ` on '>\S+'((?:.*\\\n)*.*)`).FindSubmatch(page)
 	if found == nil {
 		t.Fatalf("the page has no rules for %s", user)
 	}
@@ -53,7 +53,7 @@ const extendedReads = `
 var extendedCommands = `
 	EXHSET app:x f v EX 100 ; EXHSETNX app:x g v ; EXHMSET app:x h v ; EXHINCRBY app:x n 1 ; EXHINCRBYFLOAT app:x n 0.5
 	EXHEXPIRE app:x g 100 ; EXHPERSIST app:x g ; EXHSETVER app:x g 7 ; EXHDELWITHVER app:x g 7 ; EXHPEXPIRE app:x h 0
-	EXHSET app:x h v WITHPE ; EXHDEL app:x h
+	EXHSET app:x h v WITHPE ; EXHDEL app:x h ; EXHEXPIREINFO
 	EXSET app:s 1 EX 100 ; EXINCRBY app:s 1 ; EXINCRBYFLOAT app:s 0.5 ; EXAPPEND app:s 0 ; EXPREPEND app:s 1 ; EXGAE app:s EX 100
 	EXSETVER app:s 7 ; EXCAS app:s v 7 KEEPTTL` + extendedReads + `
 	EXCAD app:s 8 ; CAS app:native old new EX 100 ; CAS app:native new newer KEEPTTL ; CAD app:native newer
@@ -73,6 +73,9 @@ func TestTheDocumentedClientRulesAreEnoughAndEachIsNeeded(t *testing.T) {
 			if got := c.Do(args...); got.IsError() {
 				failed = append(failed, args[0]+": "+got.Text)
 			}
+		}
+		if got := c.Do("HSET", "app:x", "f", "v"); !got.Matches("-WRONGTYPE ...") {
+			failed = append(failed, "the hash guard: "+got.String())
 		}
 		return append(failed, denials(direct)...)
 	}
@@ -98,6 +101,7 @@ func TestAReadOnlyUserReadsAndCannotWrite(t *testing.T) {
 			harness.Match(t, user+": "+args[0], c.Do(args...).InOrder(args[0]), writer.Do(args...).InOrder(args[0]).String())
 		}
 		c.Await("EXHGET app:y gone", "nil")
+		c.Expect("HGET app:x f", "-WRONGTYPE ...")
 		for _, args := range commands("EXHSET app:x f w ; EXHDEL app:x f ; EXHEXPIRE app:x f 0 ; EXSET app:s w ; EXGAE app:s EX 1 ; DEL app:x") {
 			harness.Match(t, user+": "+args[0], c.Do(args...), "-NOPERM ...")
 		}
