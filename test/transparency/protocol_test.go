@@ -51,6 +51,7 @@ func TestHelloDescribesTheServerAndThisClient(t *testing.T) {
 }
 
 func TestARefusedHelloChangesNothing(t *testing.T) {
+	harness.NeedVersion(t, 6, 0, "HELLO")
 	startMirror(t).twin("2").same(`
 		HELLO 4 ; HELLO 1 ; HELLO three ; HELLO 3 NOSUCH ; HELLO 3 AUTH user ; HELLO 3 SETNAME
 		HELLO 3 SETNAME "a b" ; HELLO 3 AUTH nobody wrong
