@@ -45,6 +45,9 @@ func TestValuesOf64Megabytes(t *testing.T) {
 		t.Errorf("EXHGET gave %d other bytes", len(got))
 	}
 	c.Expect("DEL h", ":1")
+	if harness.Race {
+		return // The detector makes each copy take seconds, and a string takes the same way through the proxy.
+	}
 	c.Must("EXSET", "s", value)
 	if got := c.Must("EXGET", "s").Items[0].Text; got != value {
 		t.Errorf("EXGET gave %d other bytes", len(got))

@@ -57,9 +57,8 @@ func importGoImage(t *testing.T, image string) {
 	root.addProgram("sh")
 	root.add("/etc/ssl/certs/ca-certificates.crt", "etc/ssl/certs/ca-certificates.crt")
 	goroot := host.run(t, "go", "env", "GOROOT")
-	for _, part := range []string{"VERSION", "go.env", "bin/go", "lib", "pkg", "src"} {
-		root.add(filepath.Join(goroot, part), "go/"+part)
-	}
+	shell{dir: goroot}.run(t, "sh", "-c", `mkdir "$0" && tar -chf - --exclude=src/cmd --exclude=testdata --exclude='*_test.go' \
+		VERSION go.env bin/go lib pkg src | tar -xf - -C "$0"`, filepath.Join(root.dir, "go"))
 	_, buildCache := makeDist(t)
 	root.add(buildCache, "build-cache")
 

@@ -16,8 +16,12 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	checks := "60"
+	if harness.Race {
+		checks = "25"
+	}
 	// These are defaults: the command line is parsed later, and overrides them.
-	for name, value := range map[string]string{"rapid.seed": "20261", "rapid.checks": "60", "rapid.steps": "40", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.seed": "20261", "rapid.checks": checks, "rapid.steps": "40", "rapid.nofailfile": "true"} {
 		if err := flag.Set(name, value); err != nil {
 			log.Fatal(err)
 		}

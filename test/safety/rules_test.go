@@ -64,10 +64,14 @@ var extendedCommands = `
 func TestTheDocumentedClientRulesAreEnoughAndEachIsNeeded(t *testing.T) {
 	s := startLocked(t, "--sweep-interval=0", "--repair-interval=0")
 	rules, direct := documentedRules(t, "app"), s.redis.Dial(t)
+	tries := 0
 	try := func(rules string) (failed []string) {
-		s.addUser("app", "reset on >"+passwordOf("app")+" "+rules)
-		direct.Pipeline(commands("FLUSHALL ; SCRIPT FLUSH ; SET app:native old ; CLIENT KILL USER app")...)
-		c := s.login("app")
+		// The proxy remembers for a while what a user was denied.
+		tries++
+		user := "app" + strconv.Itoa(tries)
+		s.addUser(user, rules)
+		direct.Pipeline(commands("FLUSHALL ; SCRIPT FLUSH ; SET app:native old")...)
+		c := s.login(user)
 		defer c.Close()
 		for _, args := range commands(extendedCommands) {
 			if got := c.Do(args...); got.IsError() {
