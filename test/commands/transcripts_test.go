@@ -60,6 +60,12 @@ func replayRuns() map[string]replayRun {
 			runs[name+"-pipeline"] = replayRun{mode: harness.ReplayMode{Dialect: dialect, RESP3: resp3, Pipeline: true}}
 		}
 	}
+	if harness.Race {
+		// The detector is slow. What is left still has each dialect with each protocol, pipelined and not.
+		for _, name := range []string{"documented/resp3", "documented/resp2-pipeline", "module/resp2", "module/resp3-pipeline", "module/embedded"} {
+			delete(runs, name)
+		}
+	}
 	return runs
 }
 
