@@ -2,13 +2,8 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"time"
 
 	"github.com/tairproxy/tairproxy/internal/migrate"
-	"github.com/tairproxy/tairproxy/internal/secrets"
-	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 type importCommand struct {
@@ -26,32 +21,16 @@ func (c *importCommand) Run() error {
 	if err != nil {
 		return err
 	}
-	source, err := c.source(target.Timeout)
+	source, err := serverConfig("--from", c.From, c.FromPasswordFile, &c.FromTLS)
 	if err != nil {
 		return err
 	}
+	if err := refuseDatabase("--from", source.Target); err != nil {
+		return err
+	}
+	source.Timeout = target.Timeout
 	_, err = runMigration(func(ctx context.Context) (migrate.Summary, error) {
 		return migrate.Import(ctx, source, target, migrate.ImportOptions{Options: options, Replace: c.Replace})
 	})
 	return err
-}
-
-func (c *importCommand) source(timeout time.Duration) (config upstream.Config, err error) {
-	config.Timeout = timeout
-	if config.Target, err = upstream.ParseURL(c.From); err != nil {
-		return config, fmt.Errorf("--from: %w", err)
-	}
-	if err := refuseDatabase("--from", config.Target); err != nil {
-		return config, err
-	}
-	if c.FromPasswordFile != "" {
-		if config.Password, err = secrets.Password(c.FromPasswordFile); err != nil {
-			return config, fmt.Errorf("--from-password-file: %w", err)
-		}
-	}
-	if !config.TLS && c.FromTLS != (clientTLSFlags{}) {
-		return config, errors.New("the --from-tls-* flags need a --from that begins with rediss:// or rediss+sentinel://")
-	}
-	config.TLSConfig, err = c.FromTLS.config("--from-tls-")
-	return config, err
 }

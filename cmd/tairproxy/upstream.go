@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"time"
 
@@ -27,21 +26,10 @@ type upstreamFlags struct {
 
 // config checks the flags. --upstream must not be empty.
 func (f *upstreamFlags) config() (config upstream.Config, err error) {
-	config.Timeout = time.Duration(f.UpstreamTimeout)
-	if config.Target, err = upstream.ParseURL(f.Upstream); err != nil {
-		return config, fmt.Errorf("--upstream: %w", err)
-	}
-	if f.UpstreamPasswordFile != "" {
-		if config.Password, err = secrets.Password(f.UpstreamPasswordFile); err != nil {
-			return config, fmt.Errorf("--upstream-password-file: %w", err)
-		}
-	}
-	if !config.TLS && f.UpstreamTLS != (clientTLSFlags{}) {
-		return config, errors.New("the --upstream-tls-* flags need an --upstream that begins with rediss:// or rediss+sentinel://")
-	}
-	if config.TLSConfig, err = f.UpstreamTLS.config("--upstream-tls-"); err != nil {
+	if config, err = serverConfig("--upstream", f.Upstream, f.UpstreamPasswordFile, &f.UpstreamTLS); err != nil {
 		return config, err
 	}
+	config.Timeout = time.Duration(f.UpstreamTimeout)
 
 	password := f.SentinelPassword
 	if f.SentinelPasswordFile != "" {
@@ -55,6 +43,23 @@ func (f *upstreamFlags) config() (config upstream.Config, err error) {
 	if f.SentinelTLS || f.SentinelTLSFlags != (clientTLSFlags{}) {
 		config.SentinelTLS, err = f.SentinelTLSFlags.config("--sentinel-tls-")
 	}
+	return config, err
+}
+
+// serverConfig checks a flag that holds a server's URL, and the flags that are named after it.
+func serverConfig(flag, url, passwordFile string, secure *clientTLSFlags) (config upstream.Config, err error) {
+	if config.Target, err = upstream.ParseURL(url); err != nil {
+		return config, fmt.Errorf("%s: %w", flag, err)
+	}
+	if passwordFile != "" {
+		if config.Password, err = secrets.Password(passwordFile); err != nil {
+			return config, fmt.Errorf("%s-password-file: %w", flag, err)
+		}
+	}
+	if !config.TLS && *secure != (clientTLSFlags{}) {
+		return config, fmt.Errorf("the %s-tls-* flags need %[1]s to begin with rediss:// or rediss+sentinel://", flag)
+	}
+	config.TLSConfig, err = secure.config(flag + "-tls-")
 	return config, err
 }
 

@@ -3,7 +3,6 @@ package migrate
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -32,18 +31,9 @@ func newClient(config upstream.Config, addr string, db int) *redis.Client {
 	options := plainOptions(config, addr, login)
 	options.Network, options.DB = config.Network, db
 	if config.TLS {
-		options.TLSConfig = tlsFor(config, addr)
+		options.TLSConfig = config.TLSConfig(config.ServerName(addr))
 	}
 	return redis.NewClient(options)
-}
-
-func tlsFor(config upstream.Config, addr string) *tls.Config {
-	host, _, _ := net.SplitHostPort(addr)
-	if net.ParseIP(host) != nil && config.Addr != "" {
-		// A cluster gives the IP addresses of its nodes, whose certificates have the name in the URL.
-		host, _, _ = net.SplitHostPort(config.Addr)
-	}
-	return config.TLSConfig(host)
 }
 
 // locate returns the address in the URL, or that of the master on which the Sentinels agree. A run

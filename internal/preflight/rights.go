@@ -3,13 +3,12 @@ package preflight
 import (
 	"cmp"
 	"context"
-	"crypto/sha1"
-	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/resp"
+	"github.com/tairproxy/tairproxy/internal/script"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
@@ -29,8 +28,9 @@ func setUser(config upstream.Config, rules ...string) string {
 
 // scripting runs a script by both routes that the proxy takes.
 func (s server) scripting(ctx context.Context) Finding {
-	const topic, script = "Scripting", "return 1"
-	for _, reply := range s.send(ctx, []string{"EVAL", script, "0"}, []string{"EVALSHA", fmt.Sprintf("%x", sha1.Sum([]byte(script))), "0"}) {
+	const topic = "Scripting"
+	sample := script.New("return 1")
+	for _, reply := range s.send(ctx, []string{"EVAL", sample.Source, "0"}, []string{"EVALSHA", sample.SHA, "0"}) {
 		switch {
 		case unanswered(reply):
 			return unreachable(reply.Text(), s.config)

@@ -55,6 +55,16 @@ func (t Target) String() string {
 	return t.Addr
 }
 
+// ServerName returns the name to expect in the certificate of the node at addr. A
+// cluster names its nodes by IP address, and their certificates bear the name in the URL.
+func (t Target) ServerName(addr string) string {
+	host, _, _ := net.SplitHostPort(addr)
+	if net.ParseIP(host) != nil && t.Addr != "" {
+		host, _, _ = net.SplitHostPort(t.Addr)
+	}
+	return host
+}
+
 // ParseURL reads redis://, rediss://, unix://, redis+sentinel://, rediss+sentinel://
 // and bare host:port. Its errors never quote the text, which may hold a password.
 func ParseURL(text string) (Target, error) {

@@ -98,7 +98,7 @@ func (u *Upstream) dial(ctx context.Context, node *Node) (*wire, error) {
 	w := &wire{conn: conn}
 	w.tcp, _ = conn.(*net.TCPConn)
 	if u.config.TLS {
-		secure := tls.Client(conn, u.config.TLSConfig(node.serverName))
+		secure := tls.Client(conn, u.config.TLSConfig(u.config.ServerName(node.Addr)))
 		if err := secure.HandshakeContext(ctx); err != nil {
 			w.abort()
 			return nil, fmt.Errorf("TLS handshake with %s: %w", node.Addr, err)

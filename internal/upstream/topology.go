@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"context"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -11,8 +10,7 @@ import (
 
 // Node is one Redis server for as long as it is a master, or the one server that the upstream names.
 type Node struct {
-	Addr       string
-	serverName string // for TLS
+	Addr string
 
 	// ctx ends when the node leaves the topology, and its connections with it.
 	ctx    context.Context
@@ -36,10 +34,6 @@ func monotonic() int64 { return time.Since(started).Milliseconds() }
 func (u *Upstream) newNode(addr string) *Node {
 	n := &Node{Addr: addr}
 	n.ctx, n.cancel = context.WithCancel(u.ctx)
-	// A cluster names its nodes by IP address, and their certificates bear the name in the URL.
-	if n.serverName, _, _ = net.SplitHostPort(addr); net.ParseIP(n.serverName) != nil && u.config.Addr != "" {
-		n.serverName, _, _ = net.SplitHostPort(u.config.Addr)
-	}
 	n.redialedAt.Store(-time.Second.Milliseconds())
 	return n
 }
