@@ -11,7 +11,10 @@ import (
 	"github.com/alicebob/miniredis/v2/server"
 )
 
-const tick = 20 * time.Millisecond
+const (
+	tick       = 20 * time.Millisecond
+	restFactor = 4
+)
 
 // Store is an empty miniredis.
 type Store struct{ redis *miniredis.Miniredis }
@@ -22,9 +25,23 @@ func New() *Store {
 	// The first connection, which is in memory and cannot fail, brings the server into being.
 	conn, _ := s.Dial()
 	conn.Close()
-	commands := s.redis.Server()
-	commands.SetPreHook(func(peer *server.Peer, name string, args ...string) bool { return mend(commands, peer, name, args) })
+	s.redis.Server().SetPreHook(s.intercept)
 	return s
+}
+
+// intercept sees each command before miniredis does, and reports whether it has answered.
+func (s *Store) intercept(peer *server.Peer, name string, args ...string) bool {
+	if peer.ClientName == standIn {
+		return false
+	}
+	if s.mend(peer, name, args) {
+		return true
+	}
+	if needsItsConnection[name] || !s.redis.Server().IsRegisteredCommand(name) {
+		return false
+	}
+	peer.WriteRaw(string(s.ask(peer, append([]string{name}, mendArguments(name, args)...)...)))
+	return true
 }
 
 // Dial returns a connection to the store.
@@ -32,13 +49,12 @@ func (s *Store) Dial() (net.Conn, error) { return s.redis.Dial() }
 
 // Run lets time pass for key TTLs until ctx ends.
 func (s *Store) Run(ctx context.Context) {
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
 	for last := time.Now(); ; {
+		// A step sorts all the keys with the store locked, so a large store takes fewer.
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-time.After(max(tick, restFactor*time.Since(last))):
 		}
 		now := time.Now()
 		s.redis.FastForward(now.Sub(last))

@@ -1,8 +1,8 @@
 package embedded
 
 import (
-	"bufio"
-	"bytes"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/alicebob/miniredis/v2/server"
@@ -10,27 +10,15 @@ import (
 	"github.com/tairproxy/tairproxy/internal/resp"
 )
 
-// ask runs a command in the state of peer, and returns the reply instead of sending it.
-func ask(commands *server.Server, peer *server.Peer, args ...string) resp.Value {
-	var reply bytes.Buffer
-	writer := bufio.NewWriter(&reply)
-	silent := server.NewPeer(writer)
-	silent.Ctx = peer.Ctx
-	commands.Dispatch(silent, args)
-	silent.Flush()
-	return reply.Bytes()
-}
-
-// mend is a hook that makes up for ways in which miniredis is not Redis. It reports whether it has answered.
-func mend(commands *server.Server, peer *server.Peer, name string, args []string) bool {
+// mend makes up for ways in which miniredis is not Redis. It reports whether it has answered.
+func (s *Store) mend(peer *server.Peer, name string, args []string) bool {
 	switch {
-	case !commands.IsRegisteredCommand(name):
-		// Only a malformed command aborts its transactions, not an unknown one.
-		ask(commands, peer, "GET")
+	case !s.redis.Server().IsRegisteredCommand(name):
+		s.spoilTransaction(peer)
 	case name == "COPY" && len(args) == 3 && strings.EqualFold(args[2], "replace"):
 		// It leaves the target's TTL in place. The proxy sends COPY only from a script, where this is atomic.
-		if args[0] != args[1] && ask(commands, peer, "EXISTS", args[0]).Int() == 1 {
-			ask(commands, peer, "DEL", args[1])
+		if args[0] != args[1] && s.ask(peer, "EXISTS", args[0]).Int() == 1 {
+			s.ask(peer, "DEL", args[1])
 		}
 	case name == "CLUSTER":
 		// It would claim to be a cluster.
@@ -45,10 +33,32 @@ func mend(commands *server.Server, peer *server.Peer, name string, args []string
 		if peer.Resp3 {
 			protocol = resp.RESP3
 		}
-		peer.WriteRaw(string(subcommand(ask(commands, peer, "COMMAND"), protocol, args)))
+		peer.WriteRaw(string(subcommand(s.ask(peer, "COMMAND"), protocol, args)))
 		return true
 	}
 	return false
+}
+
+// spoilTransaction makes EXEC fail. miniredis does that only after a malformed command.
+func (s *Store) spoilTransaction(peer *server.Peer) { s.ask(peer, "GET") }
+
+// longestString is Redis's limit.
+const longestString = 512 << 20
+
+// mendArguments returns the arguments with which miniredis does what Redis would.
+func mendArguments(name string, args []string) []string {
+	if len(args) < 2 {
+		return args
+	}
+	switch offset, _ := strconv.ParseInt(args[1], 10, 64); {
+	case (name == "SSCAN" || name == "ZSCAN") && len(args)%2 == 0:
+		// Its cursor is a position, which a deletion would shift past a member. One page has no such gap.
+		return append(slices.Clip(args), "COUNT", "2147483647")
+	case name == "SETRANGE" && offset >= longestString, name == "SETBIT" && offset/8 >= longestString:
+		// It would allocate up to any offset, but refuses a negative one.
+		return slices.Concat(args[:1], []string{"-1"}, args[2:])
+	}
+	return args
 }
 
 // The sweeper looks in no more databases than Redis has by default.

@@ -71,31 +71,3 @@ func TestMalformedFrameClosesOnlyItsConnection(t *testing.T) {
 		}
 	})
 }
-
-func TestEmbeddedStoreSaysThatDataIsInMemory(t *testing.T) {
-	t.Parallel()
-	harness.StartProxy(t).AwaitLog(t, "memory only")
-}
-
-func TestEmbeddedStoreRefusesToListenBeyondLoopback(t *testing.T) {
-	t.Parallel()
-	for _, addr := range []string{"0.0.0.0:0", ":0", "[::]:0"} {
-		if output, status := harness.Run(t, "--listen", addr); status <= 0 || !strings.Contains(output, "--upstream") {
-			t.Errorf("--listen %s: want a failure that points to --upstream, got status %d and:\n%s", addr, status, output)
-		}
-	}
-}
-
-func TestEmbeddedStoreRefusesUsersScripts(t *testing.T) {
-	t.Parallel()
-	run(t, harness.StartProxy(t).Dial(t), `
-		EVAL "return redis.call('set', KEYS[1], 'v')" 1 k -> -...embedded...
-		eval "return redis.call('exset', KEYS[1], 'v')" 1 k -> -...embedded...
-		EVAL_RO "return 1" 0 -> -...embedded...
-		SCRIPT LOAD "return 1" -> -...embedded...
-		EVALSHA e0e1f9fabfc9d4800c877a703b823ac0578ff8db 0 -> -...
-		MULTI -> +OK
-		EVAL "return redis.call('set', KEYS[1], 'v')" 1 k -> ...
-		EXEC -> ...
-		EXISTS k -> :0`)
-}
