@@ -29,7 +29,7 @@ func (n *node) client(db int) *redis.Client {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.clients[db] == nil {
-		n.clients[db] = newClient(n.config, n.addr, db)
+		n.clients[db] = n.config.NodeClient(n.addr, db)
 	}
 	return n.clients[db]
 }

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
+
+	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
 // sliceAttempts is how often a large hash is copied before it counts as too busy.
@@ -47,16 +50,20 @@ func (c *converter) convertInSlices(ctx context.Context, h candidate) result {
 
 func (c *converter) attempt(ctx context.Context, h candidate, d *draft) result {
 	owner := c.target.owner(h.key)
-	conn := owner.client(c.db).Conn()
+	// Closing it ends the WATCH.
+	conn := owner.client(c.db).EphemeralConn()
 	defer conn.Close()
 	if err := owner.exec(ctx, conn.Pipeline(), []command{{"WATCH", h.key}})[0].err; err != nil {
 		return result{err: err}
 	}
-	// The connection returns to its pool.
-	defer func() { owner.exec(ctx, conn.Pipeline(), []command{{"UNWATCH"}}) }()
 
-	soon, dropped := expiring{bound: noBound}, int64(0)
+	soon, dropped, used := expiring{bound: noBound}, int64(0), time.Now()
 	for cursor := ""; cursor != "0"; {
+		// A copy can take longer than Redis lets a connection idle. A loss shows at EXEC.
+		if time.Since(used) > upstream.ShortIdle {
+			owner.exec(ctx, conn.Pipeline(), []command{{"PING"}})
+			used = time.Now()
+		}
 		r := d.do(ctx, "migrateslice", c.direction, cmp.Or(cursor, "0"), c.sliceFields(h), strconv.FormatInt(soon.bound, 10))
 		if r.outcome != outcomeMore {
 			return r

@@ -47,6 +47,15 @@ type Config struct {
 	Dial func() (net.Conn, error)
 }
 
+// ownIdentity returns the login for the proxy's own work, as it is at this moment.
+func (c Config) ownIdentity() Identity {
+	identity := c.Identity
+	if c.Password != nil {
+		identity.Password, identity.LoggedIn = c.Password(), true
+	}
+	return identity
+}
+
 // String describes the target without its password.
 func (t Target) String() string {
 	if t.MasterName != "" {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/tairproxy/tairproxy/internal/resp"
@@ -136,7 +137,7 @@ func (u *Upstream) connect(ctx context.Context, node *Node, g greeting) (*wire, 
 
 func (u *Upstream) greet(w *wire, node *Node, g greeting) error {
 	if g.profile.Own {
-		g.profile.Identity = u.ownIdentity()
+		g.profile.Identity = u.config.ownIdentity()
 	}
 	required := append(Profile{Protocol: resp.RESP2}.Transition(g.profile), g.extra...)
 	// The optional commands may be denied. The last one also shows whether
@@ -166,24 +167,28 @@ func (u *Upstream) greet(w *wire, node *Node, g greeting) error {
 		switch {
 		case !reply.IsError():
 			w.id = reply.Int()
-		case reply.Fails("ERR max number of clients"), reply.Fails("DENIED"):
+		case turnsAway(reply.Text()):
 			return reply.Err()
 		case reply.Fails("NOAUTH") && !g.profile.stranger:
 			return refusal{bytes.Clone(reply), true}
-		case command[0] == "AUTH" && reply.Fails("ERR unknown command"):
-			// Redis would quote the password.
-			return refusal{resp.Error("ERR unknown command 'AUTH'"), true}
+		case command[0] == "AUTH":
+			return refusal{resp.Error(withoutPassword(reply.Text())), !reply.Fails("BUSY") && !reply.Fails("LOADING")}
 		case i < len(required):
-			return refusal{bytes.Clone(reply), command[0] == "AUTH" && !reply.Fails("BUSY") && !reply.Fails("LOADING")}
+			return refusal{reply: bytes.Clone(reply)}
 		}
 	}
 	return nil
 }
 
-func (u *Upstream) ownIdentity() Identity {
-	identity := u.config.Identity
-	if u.config.Password != nil {
-		identity.Password, identity.LoggedIn = u.config.Password(), true
+// turnsAway reports whether an error reply is the one that Redis sends before it closes a new connection.
+func turnsAway(reply string) bool {
+	return strings.HasPrefix(reply, "ERR max number of clients") || strings.HasPrefix(reply, "DENIED")
+}
+
+// withoutPassword makes an error reply to AUTH fit to show. Redis quotes the arguments of an unknown command.
+func withoutPassword(reply string) string {
+	if strings.HasPrefix(reply, "ERR unknown command") {
+		return "ERR unknown command 'AUTH'"
 	}
-	return identity
+	return reply
 }

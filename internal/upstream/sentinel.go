@@ -29,15 +29,7 @@ type verdict struct {
 
 func (u *Upstream) openSentinels() {
 	for _, addr := range u.config.Sentinels {
-		options := &redis.Options{
-			Addr: addr, Username: u.config.SentinelIdentity.User, Password: u.config.SentinelIdentity.Password,
-			Protocol: 2, DisableIdentity: true, MaxRetries: -1, DialerRetries: 1, PoolSize: 1, ContextTimeoutEnabled: true,
-		}
-		if u.config.SentinelTLS != nil {
-			host, _, _ := net.SplitHostPort(addr)
-			options.TLSConfig = u.config.SentinelTLS(host)
-		}
-		u.sentinels.clients = append(u.sentinels.clients, redis.NewSentinelClient(options))
+		u.sentinels.clients = append(u.sentinels.clients, u.config.SentinelClient(addr))
 	}
 }
 

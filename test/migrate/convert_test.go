@@ -226,3 +226,11 @@ func TestConvertLeavesWhatItCannotConvert(t *testing.T) {
 	}
 	s.raw.Expect("DEBUG DIGEST", "+"+before)
 }
+
+func TestASlowConversionOutlastsRedissIdleTimeout(t *testing.T) {
+	t.Parallel()
+	s := startSite(t)
+	fill(s.raw, "HSET", "k", 1500)
+	s.raw.Must("CONFIG", "SET", "timeout", "2")
+	expectRun(t, toTairHash(s.redis.Addr)+" --rate 300", 0, "keys converted: 1 ")
+}

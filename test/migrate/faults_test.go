@@ -164,3 +164,29 @@ func TestWrongServersAndArgumentsAreExplained(t *testing.T) {
 	}
 	s.ex.Expect("EXHGETALL k", "[$f $v]")
 }
+
+func TestARefusedConnectionIsExplainedWithoutThePassword(t *testing.T) {
+	t.Parallel()
+	s, full, locked := startSite(t), harness.StartRedis(t, "--maxclients", "1"), harness.StartRedis(t, "--requirepass", "right")
+	harness.Eventually(t, "the one connection", func() bool {
+		reply, err := harness.Dial(t, full.Addr).TryDo("PING")
+		return err == nil && !reply.IsError()
+	})
+	saying := func(text string) string {
+		return startFront(t, s.redis.Addr, func(args []string, _ func(...string) harness.Reply) string {
+			return "-" + strings.ReplaceAll(text, "ARGS", strings.Join(args[1:], " ")) + "\r\n"
+		})
+	}
+	for source, want := range map[string]string{
+		full.Addr: "ERR max number of clients",
+		"redis://:secret@" + saying("DENIED Redis is running in protected mode"):      "DENIED Redis is running",
+		"redis://:secret@" + saying("ERR invalid password"):                           "ERR invalid password",
+		"redis://:secret@" + saying("ERR unknown command, with args beginning: ARGS"): "ERR unknown command 'AUTH'",
+		"redis://:secret@" + locked.Addr:                                              "",
+	} {
+		output := expectRun(t, importLine(source, s.redis.Addr), 1, "the connection to the source failed: "+want)
+		if strings.Contains(output, "secret") {
+			t.Errorf("the password is in:\n%s", output)
+		}
+	}
+}

@@ -188,3 +188,20 @@ func TestBadTLSFlagsStopTheProxy(t *testing.T) {
 		}
 	}
 }
+
+func TestImportOverTLSOutlastsRedissIdleTimeout(t *testing.T) {
+	source, target, authority := start(t), harness.StartRedis(t), newAuthority(t)
+	url := serveTLS(t, target, authority, "127.0.0.1")
+	target.Do(t, "CONFIG", "SET", "tls-auth-clients", "no")
+	target.Do(t, "CONFIG", "SET", "timeout", "1")
+	// The target is not needed while the native keys of database 0 are passed over.
+	client := source.dial()
+	for i := range 400 {
+		client.Must("SET", strconv.Itoa(i), "v")
+	}
+	client.Script("SELECT 1 -> +OK\nEXSET k v -> +OK")
+	output, status := harness.Run(t, "import", "--from", source.proxy.Addr, "--rate", "100", "--upstream", url, "--upstream-tls-ca", authority.certFile)
+	if status != 0 || target.Info(t, "db1") == "" {
+		t.Fatalf("status %d:\n%s", status, output)
+	}
+}

@@ -1,7 +1,6 @@
 package migrate
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,30 +10,6 @@ import (
 
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
-
-// plainOptions are those of a client that speaks RESP2 and never sends a command twice.
-func plainOptions(config upstream.Config, addr string, login upstream.Identity) *redis.Options {
-	timeout := cmp.Or(config.Timeout, -1)
-	return &redis.Options{
-		Addr: addr, Username: login.User, Password: login.Password, AuthEmptyPassword: login.User != "",
-		Protocol: 2, DisableIdentity: true, MaxRetries: -1, DialerRetries: 1,
-		ReadTimeout: timeout, WriteTimeout: timeout, PoolSize: 2 * parallelMasters,
-	}
-}
-
-// newClient returns a client for a database of the node at addr.
-func newClient(config upstream.Config, addr string, db int) *redis.Client {
-	login := config.Identity
-	if config.Password != nil {
-		login.Password = config.Password()
-	}
-	options := plainOptions(config, addr, login)
-	options.Network, options.DB = config.Network, db
-	if config.TLS {
-		options.TLSConfig = config.TLSConfig(config.ServerName(addr))
-	}
-	return redis.NewClient(options)
-}
 
 // locate returns the address in the URL, or that of the master on which the Sentinels agree. A run
 // stays with that one server: following a failover would hide the writes that it lost.
@@ -61,12 +36,7 @@ func locate(ctx context.Context, config upstream.Config) (string, error) {
 }
 
 func askSentinel(ctx context.Context, config upstream.Config, addr string) (string, error) {
-	options := plainOptions(config, addr, config.SentinelIdentity)
-	if config.SentinelTLS != nil {
-		host, _, _ := net.SplitHostPort(addr)
-		options.TLSConfig = config.SentinelTLS(host)
-	}
-	client := redis.NewSentinelClient(options)
+	client := config.SentinelClient(addr)
 	defer client.Close()
 	named, err := client.GetMasterAddrByName(ctx, config.MasterName).Result()
 	if errors.Is(err, redis.Nil) || err == nil && len(named) != 2 {
