@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -46,8 +48,48 @@ func (u *Upstream) nodeAt(addr string) *Node {
 	return u.nodes[addr]
 }
 
-// surveyCluster takes the layout from the first node that answers, and then examines the masters.
-func (u *Upstream) surveyCluster(ctx context.Context) (err error) {
+// Refresh returns once a cluster's layout has been read anew, for a command that must miss no master.
+func (u *Upstream) Refresh() {
+	asked := time.Now()
+	u.surveying.Lock()
+	defer u.surveying.Unlock()
+	if u.layoutAsked.Before(asked) {
+		ctx, cancel := context.WithTimeoutCause(u.ctx, surveyLimit, errLate)
+		defer cancel()
+		if u.readLayout(ctx) != nil {
+			u.Kick()
+		}
+	}
+}
+
+// surveyCluster examines the masters all at once, so that many or silent ones use up no other's time.
+func (u *Upstream) surveyCluster(ctx context.Context) error {
+	if err := u.readLayout(ctx); err != nil {
+		return err
+	}
+	t := u.Topology()
+	brief, cancel := context.WithTimeoutCause(ctx, nodePatience, errLate)
+	defer cancel()
+	failures := make([]error, len(t.Masters))
+	var examining sync.WaitGroup
+	for i, node := range t.Masters {
+		examining.Go(func() {
+			if _, err := u.examine(brief, node); err != nil {
+				failures[i] = fmt.Errorf("cluster node %s: %w", node.Addr, err)
+			}
+		})
+	}
+	examining.Wait()
+	err := cmp.Or(failures...)
+	if err == nil && slices.Contains(t.owners[:], nil) {
+		err = errors.New("some of the cluster's slots have no master")
+	}
+	return err
+}
+
+// readLayout takes the owners of the slots from the first node that answers.
+func (u *Upstream) readLayout(ctx context.Context) (err error) {
+	u.layoutAsked = time.Now()
 	masters := slices.Clone(u.Topology().Masters)
 	rand.Shuffle(len(masters), func(i, j int) { masters[i], masters[j] = masters[j], masters[i] })
 	var addrs, failing []string
@@ -62,20 +104,6 @@ func (u *Upstream) surveyCluster(ctx context.Context) (err error) {
 		if err = u.readSlots(ctx, u.nodeAt(addr)); err == nil {
 			break
 		}
-	}
-	if err != nil {
-		return err
-	}
-	t := u.Topology()
-	for _, node := range t.Masters {
-		brief, cancel := context.WithTimeout(ctx, nodePatience)
-		if _, failure := u.examine(brief, node); failure != nil {
-			err = fmt.Errorf("cluster node %s: %w", node.Addr, failure)
-		}
-		cancel()
-	}
-	if err == nil && slices.Contains(t.owners[:], nil) {
-		err = errors.New("some of the cluster's slots have no master")
 	}
 	return err
 }

@@ -37,7 +37,7 @@ type monitor struct {
 	nodes   map[string]*Node // of a cluster, by address
 
 	surveying   sync.Mutex // guards the rest
-	surveyBegan time.Time
+	layoutAsked time.Time
 	surveyedAt  time.Time
 	warnedAt    time.Time
 	build       string // of the server that the catalog came from
@@ -45,7 +45,10 @@ type monitor struct {
 	contacts    []string // a cluster's replicas and its seed, for when no master answers
 }
 
-var errStarting = errors.New("not yet connected")
+var (
+	errStarting = errors.New("not yet connected")
+	errLate     = errors.New("no reply in time")
+)
 
 func (u *Upstream) initMonitor() {
 	u.kicks, u.nodes = make(chan struct{}, 1), map[string]*Node{}
@@ -96,16 +99,6 @@ func (u *Upstream) Discover() {
 	}
 }
 
-// Refresh returns once the topology has been read anew, for a command that must miss no master.
-func (u *Upstream) Refresh() {
-	asked := time.Now()
-	u.surveying.Lock()
-	defer u.surveying.Unlock()
-	if u.surveyBegan.Before(asked) {
-		u.survey()
-	}
-}
-
 func (u *Upstream) follow() {
 	for {
 		u.surveying.Lock()
@@ -127,9 +120,8 @@ func (u *Upstream) follow() {
 
 // survey needs u.surveying.
 func (u *Upstream) survey() {
-	ctx, cancel := context.WithTimeoutCause(u.ctx, surveyLimit, errors.New("no reply in time"))
+	ctx, cancel := context.WithTimeoutCause(u.ctx, surveyLimit, errLate)
 	defer cancel()
-	u.surveyBegan = time.Now()
 	var err error
 	switch {
 	case u.config.MasterName != "":

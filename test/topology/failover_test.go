@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -240,4 +241,28 @@ func TestClusterWithoutOneMaster(t *testing.T) {
 	c.Masters[2].Restart(t)
 	client.Await("EXHSET "+tags[2]+" f v", ":1")
 	client.Expect("DBSIZE", ":3")
+}
+
+func TestSilentMastersDoNotUseUpEachOthersTime(t *testing.T) {
+	t.Parallel()
+	c := &cluster{Cluster: harness.StartCluster(t, 7, 0, patient...)}
+	proxy := c.proxy(t, "--admin-listen", harness.Loopback(0))
+	proxy.AwaitLog(t, "Redis is usable")
+	// One after another, these would outlast a survey, and the last master would be given up with them.
+	healthy := c.Masters[6].Dial(t)
+	for _, master := range c.Masters[:6] {
+		master.Pause()
+	}
+	harness.Eventually(t, "a survey to reach the masters", func() bool {
+		_, body := proxy.Admin(t, "/readyz")
+		return strings.Contains(body, "cluster node")
+	})
+	harness.Eventually(t, "the healthy master to keep its connection for two surveys", func() bool {
+		healthy.Must("CONFIG", "RESETSTAT")
+		harness.Eventually(t, "two surveys", func() bool {
+			pings := healthy.Must("INFO", "commandstats").Field("cmdstat_ping")
+			return pings != "" && !strings.HasPrefix(pings, "calls=1,")
+		})
+		return healthy.Must("INFO", "stats").Field("total_connections_received") == "0"
+	})
 }
