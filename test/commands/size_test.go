@@ -76,3 +76,19 @@ func TestSingleFieldCommandsAndPagesDoNotReadALargeHashWhole(t *testing.T) {
 		}
 	}
 }
+
+// As a script it would have over a million arguments, which Redis 6 answers by closing the connection.
+func TestAVeryLongDELGoesToRedisAsItIs(t *testing.T) {
+	redis, proxy := onRedis(t, noBackground...)
+	c := proxy.Dial(t)
+	c.Script("EXHSET 7 f v -> :1\nSET 399999 v -> +OK")
+	args := []string{"DEL"}
+	for i := range 400_000 {
+		args = append(args, fmt.Sprint(i))
+	}
+	redis.Do(t, "CONFIG", "RESETSTAT")
+	harness.Match(t, "DEL", c.Do(args...), ":2")
+	if stats := redis.Do(t, "INFO", "commandstats").Text; strings.Contains(stats, "cmdstat_eval") {
+		t.Errorf("a script ran:\n%s", stats)
+	}
+}
