@@ -85,14 +85,14 @@ func (c *client) wait(q *request) resp.Value {
 }
 
 func (c *client) waitOn(q *request, session *upstream.Session, node *upstream.Node, slot int) resp.Value {
-	fence := func(session *upstream.Session) resp.Value {
+	barrier := func(session *upstream.Session) resp.Value {
 		call := &upstream.Call{Node: node, Plan: plan.Plan{Context: q.Context, Slot: slot}}
-		key := call.Shard().FenceKey()
-		call.Step = plan.Scripted(plan.Op{Name: "fence", Keys: [][]byte{[]byte(key)}}, plan.Outcome)
+		key := call.Shard().BarrierKey()
+		call.Step = plan.Scripted(plan.Op{Name: "barrier", Keys: [][]byte{[]byte(key)}}, plan.Outcome)
 		call.Bare = true
 		return c.run(session, call)
 	}
-	if fence(session).IsError() {
+	if barrier(session).IsError() {
 		// Redis is asked whether the client may wait, in a way that returns at once. Then the proxy waits for it.
 		args := []string{q.verb.name, "0", "0", "0"}[:len(q.args)]
 		if reply := c.do(session, node, args...); reply.IsError() {
@@ -100,7 +100,7 @@ func (c *client) waitOn(q *request, session *upstream.Session, node *upstream.No
 		}
 		session = c.server.up.Private(upstream.OwnProfile(q.DB))
 		defer session.Release()
-		if reply := fence(session); reply.IsError() {
+		if reply := barrier(session); reply.IsError() {
 			return reply
 		}
 	}

@@ -62,8 +62,8 @@ func (s Shard) DueKey() string { return s.key("due") }
 // RegistryKey names the set of the shard's side keys, which lets DBSIZE leave them out.
 func (s Shard) RegistryKey() string { return s.key("keys") }
 
-// FenceKey names a key that exists only inside the script that fences a WAIT.
-func (s Shard) FenceKey() string { return s.key("fence") }
+// BarrierKey names a key that exists only inside the script that precedes a WAIT.
+func (s Shard) BarrierKey() string { return s.key("barrier") }
 
 func (s Shard) key(name string) string {
 	if s == Whole {
