@@ -42,47 +42,62 @@ func (b *bench) largeHash() {
 	}
 }
 
-func (b *bench) growth() {
-	const fieldsPerKey = 100
-	due := dataset{prefix: "due:", keys: b.scaled(5000), fields: 10}
-	b.heading("Growth", fmt.Sprintf("One Redis for each size, with keys of %d fields that all have a TTL. Times are wall time: "+
-		"per command at depth 16 on random keys, and per field when a further %v expire at once.", fieldsPerKey, due))
+// growthStep is what is measured at one size.
+type growthStep struct {
+	dataset
+	ours       []*load // these have a target
+	others     []*load
+	perExpired sample
+}
 
-	type database struct {
-		dataset
-		read, write *load
-		native      *load // what EXHGET becomes, sent straight to Redis
-		perExpired  sample
-	}
-	var databases []*database
+func (b *bench) growth(fieldsPerKey int) {
+	due := dataset{prefix: "due:", keys: b.scaled(5000), fields: 10}
+	b.heading(fmt.Sprintf("Growth, with keys of %d fields", fieldsPerKey), fmt.Sprintf("One Redis for each size, or one database of the "+
+		"module's. Every field has a TTL. Times are wall time: per command at depth 16 on random keys, and per field when a "+
+		"further %v expire at once.", due))
+
+	module, field := b.module(), name(fieldsPerKey/2)
+	var steps []*growthStep
 	var loads []*load
-	for _, size := range b.Growth {
+	for i, size := range b.Growth {
 		d, redis := dataset{keys: max(1, b.scaled(size)/fieldsPerKey), fields: fieldsPerKey}, b.standalone()
-		proxy := b.proxyOn(redis)
-		b.fillInBulk(proxy, d)
-		field := name(fieldsPerKey / 2)
-		db := &database{dataset: d, read: proxy.load(exhget(random, field), d.keys, 16), write: proxy.load(exhset(random, field), d.keys, 16)}
-		db.native = b.newSubject("Redis", redis[0].Addr, nil, redis...).load("HMGET "+random+" \xfftairproxy "+field, d.keys, 16)
-		b.expectHits(db.read)
-		b.expectHits(db.native)
-		databases, loads = append(databases, db), append(loads, db.read, db.write, db.native)
+		readAndWrite := func(s *subject) []*load {
+			b.fillInBulk(s, d)
+			read := s.load(exhget(random, field), d.keys, 16)
+			b.expectHits(read)
+			return []*load{read, s.load(exhset(random, field), d.keys, 16)}
+		}
+		step := &growthStep{dataset: d, ours: readAndWrite(b.proxyOn(redis))}
+		// This is what the proxy makes of EXHGET.
+		native := b.newSubject("Redis alone", redis[0].Addr, nil, redis...).load("HMGET "+random+" \xfftairproxy "+field, d.keys, 16)
+		b.expectHits(native)
+		step.others = []*load{native}
+		if module != nil {
+			step.others = append(step.others, readAndWrite(b.inDatabase(module, i))...)
+		}
+		steps, loads = append(steps, step), slices.Concat(loads, step.ours, step.others)
 	}
 	b.interleave(loads...)
 	for range b.slowRounds() {
-		for _, db := range databases {
-			proxy := db.read.subject
+		for _, step := range steps {
+			proxy := step.ours[0].subject
 			took := b.timeToFree(proxy.nodes[0], due, b.fillDueAtOnce(proxy, due))
-			db.perExpired = append(db.perExpired, took.Seconds()*1e6/float64(due.size()))
+			step.perExpired = append(step.perExpired, took.Seconds()*1e6/float64(due.size()))
 		}
 	}
+	b.reportGrowth(steps[0], steps[1:])
+}
 
-	base := databases[0]
-	b.ratios("At that size", "At "+count(base.size()))
-	for _, db := range databases[1:] {
-		at := " at " + count(db.size()) + " fields"
-		b.ratio("EXHGET"+at, db.read.micros(), base.read.micros(), " µs", sameCost)
-		b.ratio("EXHSET"+at, db.write.micros(), base.write.micros(), " µs", sameCost)
-		b.ratio("HMGET straight to Redis"+at, db.native.micros(), base.native.micros(), " µs", noTarget)
-		b.ratio("An expired field"+at, db.perExpired, base.perExpired, " µs", sameCost)
+func (b *bench) reportGrowth(base *growthStep, steps []*growthStep) {
+	b.ratios("At that size", "At "+base.String())
+	for _, step := range steps {
+		at := " at " + step.String()
+		for i, l := range step.ours {
+			b.ratio(l.verb()+at, l.micros(), base.ours[i].micros(), " µs", sameCost)
+		}
+		b.ratio("An expired field"+at, step.perExpired, base.perExpired, " µs", sameCost)
+		for i, l := range step.others {
+			b.ratio(l.verb()+" on "+l.name+at, l.micros(), base.others[i].micros(), " µs", noTarget)
+		}
 	}
 }

@@ -82,7 +82,7 @@ func (b *bench) runOnce(l *load) {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, harness.Tool(b.t, "redis-benchmark"), append([]string{
 		"--csv", "-h", host, "-p", port, "-c", strconv.Itoa(l.clients), "-P", strconv.Itoa(l.depth),
-		"-n", strconv.Itoa(l.requests), "-r", strconv.Itoa(l.keyspace),
+		"-n", strconv.Itoa(l.requests), "-r", strconv.Itoa(l.keyspace), "--dbnum", strconv.Itoa(l.db),
 	}, strings.Fields(l.command)...)...)
 	var stderr strings.Builder
 	cmd.Stderr = &stderr

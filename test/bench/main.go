@@ -34,7 +34,7 @@ type options struct {
 	RunTime time.Duration `default:"600ms" help:"How long one run of redis-benchmark should take."`
 	Depths  []int         `default:"1,16" help:"Pipeline depths."`
 	Shapes  []string      `default:"wide,small" enum:"wide,small" help:"Shapes of the throughput section: wide is 300 keys of 300 fields, small is 100,000 keys of one."`
-	Growth  []int         `default:"100000,1000000,10000000" help:"Fields in the databases of the growth section."`
+	Growth  []int         `default:"100000,1000000,10000000" help:"Fields in the databases of the growth sections."`
 	Steady  time.Duration `default:"1m" help:"How long the steady section writes."`
 	Idle    time.Duration `default:"25s" help:"How long the idle section watches. It should cover a whole --repair-interval."`
 	Scale   float64       `default:"1" help:"Multiplies the numbers of keys, fields and idle clients. The targets are meant for 1."`
@@ -65,7 +65,8 @@ var sections = []section{
 	{"expiry", (*bench).expiry},
 	{"steady", (*bench).steady},
 	{"large", (*bench).largeHash},
-	{"growth", (*bench).growth},
+	{"growth", func(b *bench) { b.growth(100) }},      // Redis holds each hash as a table,
+	{"growth-small", func(b *bench) { b.growth(10) }}, // and here as one block.
 	{"idle", (*bench).idle},
 	{"repair", (*bench).repair},
 	{"cluster", (*bench).cluster},

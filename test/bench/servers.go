@@ -16,6 +16,7 @@ import (
 type subject struct {
 	name    string
 	addr    string
+	db      int
 	client  *harness.Client   // to addr
 	nodes   []*harness.Client // straight to each Redis
 	process *harness.Process  // of the proxy, if there is one
@@ -71,12 +72,21 @@ func (b *bench) module() *subject {
 	}
 	s := b.newSubject("the module", b.Module.String(), nil)
 	s.nodes = []*harness.Client{s.client}
+	s.client.Timeout = freeingLimit // A flush of millions of fields takes seconds.
 	if !strings.Contains(s.client.Do("MODULE", "LIST").Raw, "tairhash") {
 		b.t.Fatalf("--module: %s has no TairHash module; its data is untouched", s.addr)
 	}
 	s.flush()
 	b.t.Cleanup(s.flush)
 	return s
+}
+
+// inDatabase returns the subject as the clients of one of its databases see it.
+func (b *bench) inDatabase(s *subject, db int) *subject {
+	view := *s
+	view.db, view.client = db, harness.Dial(b.t, s.addr)
+	view.client.Must("SELECT", strconv.Itoa(db))
+	return &view
 }
 
 func (s *subject) flush() {
