@@ -26,7 +26,8 @@ type form struct {
 	variant *form
 
 	// op is the operation in scripts/lua/ops. It defaults to the command's name.
-	op    string
+	op string
+	// frees marks a write that adds no data, which a full Redis allows.
 	frees bool
 	// read, if set, plans the command with native commands; op then serves only users' scripts.
 	read func(*plan.Plan, request)
@@ -145,7 +146,7 @@ var table = completed([]*command{
 	{name: "excad", summary: "Deletes a string if it has the given version", form: form{params: []param{integer("version", "")}, frees: true}},
 	{name: "exappend", summary: "Appends to a versioned string", form: form{params: []param{value}, options: slices.Concat(condition, stringVersion)}},
 	{name: "exprepend", summary: "Prepends to a versioned string", form: form{params: []param{value}, options: slices.Concat(condition, stringVersion)}},
-	{name: "exgae", summary: "Returns a string and sets its time to live", form: form{options: required(expiry(1))}},
+	{name: "exgae", summary: "Returns a string and sets its time to live", form: form{options: required(expiry(1)), frees: true}},
 	{name: "cas", summary: "Sets a native string if it has the given value", form: form{
 		params: []param{{name: "old", kind: textKind}, {name: "new", kind: textKind}}, options: stringExpiry,
 	}},

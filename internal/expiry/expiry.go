@@ -173,7 +173,7 @@ func databases(info resp.Value, clustered bool) map[int]int {
 func (w *Workers) operation(node *upstream.Node, db int, name string, key []byte, args ...[]byte) *upstream.Call {
 	call := &upstream.Call{Node: node}
 	call.Context, call.Slot = plan.Context{DB: db, Clustered: w.up.Topology().Clustered}, plan.NoSlot
-	call.Step = plan.Scripted(plan.Op{Name: name, Keys: [][]byte{key}, Args: args}, nil)
+	call.Step = plan.Scripted(plan.Op{Name: name, Keys: [][]byte{key}, Args: args, Frees: true}, nil)
 	call.RouteBy(key)
 	return call
 }

@@ -27,6 +27,9 @@ func (o *Op) Set(name string, value []byte) {
 	o.Options = append(append(append(append(o.Options, ' '), name...), '='), value...)
 }
 
+// Sweeps reports whether the operation is active expiry.
+func (o *Op) Sweeps() bool { return o.Name == "sweep" }
+
 // Size returns about how many bytes the operation adds to a batch.
 func (o *Op) Size() (n int) {
 	for _, key := range o.Keys {
@@ -62,6 +65,10 @@ func (k *Kinds) Add(name string) bool {
 // differ between keys, a batch keeps to one key.
 func Compatible(a, b *Plan, anyKey bool) bool {
 	if a.DB != b.DB || a.Slot != b.Slot || a.Bare != b.Bare {
+		return false
+	}
+	// A call has one count of expired fields, and a bare one has no key with which to test for maxmemory.
+	if a.Op.Sweeps() != b.Op.Sweeps() || a.Bare && a.Op.Frees != b.Op.Frees {
 		return false
 	}
 	return anyKey && (!a.Bare || !a.Clustered) || slices.EqualFunc(a.Op.Keys, b.Op.Keys, bytes.Equal)

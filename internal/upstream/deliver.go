@@ -109,7 +109,7 @@ func (u *Upstream) tally(p *plan.Plan, trailer plan.Trailer) {
 	if trailer.Earliest != 0 && !p.Bare {
 		u.hints.Filed(p.DB, p.Shard(), trailer.Earliest)
 	}
-	if trailer.Expired > 0 && p.Op.Name == "sweep" {
+	if trailer.Expired > 0 && p.Op.Sweeps() {
 		u.metrics.AddExpired(p.DB, metrics.Expired{Active: trailer.Expired})
 	} else if trailer.Expired > 0 {
 		u.metrics.AddExpired(p.DB, metrics.Expired{Passive: trailer.Expired})

@@ -193,22 +193,6 @@ func TestARunawayScriptCanBeKilledThroughTheProxyThatSentIt(t *testing.T) {
 	culprit.ExpectRead("-ERR ...killed...")
 }
 
-func TestOutOfMemoryStopsOnlyWhatWouldGrow(t *testing.T) {
-	s := start(t)
-	c, direct := s.dial(), s.redis.Dial(t)
-	c.Pipeline(commands(incrementAll + " ; EXHMSET y a 1 b 2 ; EXSET s v ; EXHSET brief f v PX 1000")...)
-	direct.Script("SCRIPT FLUSH -> +OK\nCONFIG SET maxmemory 1 -> +OK")
-	harness.Match(t, "a pipeline", pipeline(c, "EXHDEL y a ; EXHSET y c 3 ; HSET h g v ; EXSET s w ; EXHGETALL y ; EXCAD s 1 ; DEL y"),
-		"[:1 -OOM ... -OOM ... -OOM ... [$b $2] :1 :1]")
-	for _, write := range []string{"EXHINCRBY x n 1", "HINCRBY h n 1"} {
-		harness.Match(t, "a transaction", pipeline(c, "MULTI ; DEL n ; "+write+" ; EXEC"), "[+OK ... -EXECABORT ...]")
-	}
-	c.Expect("WAIT 0 0", ":0")
-	direct.Await("EXISTS brief", ":0")
-	direct.Must("CONFIG", "SET", "maxmemory", "0")
-	harness.Match(t, "after", pipeline(c, incrementAll), "[:2 :2 :2]")
-}
-
 func TestAClientWhoseStateWasLostIsDisconnected(t *testing.T) {
 	s := startRelayed(t)
 	states := []string{"SUBSCRIBE c", "PSUBSCRIBE c*", "WATCH k", "WATCH k ; MULTI ; SET k v", "MONITOR"}

@@ -43,8 +43,15 @@ local function isDue(deadline)
   return deadline ~= 0 and type(deadline) == 'number' and deadline <= clock()
 end
 
--- Returns what decode does and then the entry, or nothing if the field is
--- missing. An expired field is retired, and so is missing.
+-- retire, for a command that goes on to write. The HSET changes nothing, but a
+-- full Redis refuses it, where a deletion would let the write past maxmemory.
+local function retireBeforeWrite(fields)
+  call('HSET', key, MARKER, marker)
+  retire(fields)
+end
+
+-- For a write: returns what decode does and then the entry, or nothing if the
+-- field is missing. An expired field is retired, and so is missing.
 local function load(field)
   local entry = fetch(HASH, field)
   if entry then
@@ -54,7 +61,7 @@ local function load(field)
     elseif not isDue(deadline) then
       return version, deadline, noactive, start, entry
     end
-    retire({field})
+    retireBeforeWrite({field})
   end
 end
 
@@ -67,6 +74,7 @@ local function commit(entries, added, scored, first, wide)
   if not large and (wide or #added > 0 and (marker and call('HLEN', key) - 1 or 0) + #added > SMALL_FIELDS) then
     local held, soonest = scores(marker and call('HGETALL', key) or {})
     if deadlinesKey and call('EXISTS', deadlinesKey) == 1 then
+      call('SADD', registryKey, deadlinesKey) -- A full Redis refuses this, and not the UNLINK.
       call('UNLINK', deadlinesKey)
       call('SREM', registryKey, deadlinesKey)
     end

@@ -85,7 +85,6 @@ local function restamp()
   stamps = stamps + 1
   marker = HASH .. nonce .. stamps .. '..................................................'
   if orderKey and type(rcall('ZSCORE', orderKey, old)) == 'string' then
-    rcall('ZADD', orderKey, 0, PRIVATE .. marker)
-    return rcall('ZREM', orderKey, old) == 1
+    return rcall('ZADD', orderKey, 0, PRIVATE .. marker) == 1 and rcall('ZREM', orderKey, old) == 1
   end
 end

@@ -1,9 +1,9 @@
 -- needs: state format index hash
 -- Commands that name many fields.
 
--- Reads the fields at list[first], list[first + step] and so on, and retires
--- the expired ones. Returns a table from field to entry for the rest.
-local function loadAll(list, first, last, step)
+-- Reads the fields at list[first], list[first + step] and so on, and gives
+-- the expired ones to dispose. Returns a table from field to entry for the rest.
+local function loadAll(list, first, last, step, dispose)
   local found, due = {}, {}
   fetch(HASH, MARKER)
   for from = first, marker and last or 0, 500 * step do
@@ -21,7 +21,7 @@ local function loadAll(list, first, last, step)
     end
   end
   if #due > 0 then
-    retire(due)
+    dispose(due)
   end
   return found
 end
@@ -29,7 +29,7 @@ end
 -- Rewrites every field named in args, all or none. change gets the field's
 -- position and its version, deadline and NOACTIVE so far, and returns the new ones.
 local function storeAll(first, last, step, change)
-  local found = loadAll(args, first, last, step)
+  local found = loadAll(args, first, last, step, retireBeforeWrite)
   local entries, added, scored, soonest, wide = {}, {}, {}, nil, false
   for i = first, last, step do
     local field = args[i]
@@ -60,7 +60,7 @@ end
 
 -- Deletes the fields named in args for which doomed(position, entry) holds, and counts them.
 local function removeAll(first, last, step, doomed)
-  local found, fields = loadAll(args, first, last, step), {}
+  local found, fields = loadAll(args, first, last, step, retire), {}
   for i = first, last, step do
     if found[args[i]] and doomed(i, found[args[i]]) then
       fields[#fields + 1] = args[i]

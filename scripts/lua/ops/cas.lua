@@ -8,6 +8,7 @@ function ops.cas(o, first)
   -- SET has KEEPTTL only from Redis 6.0 and PXAT from 6.2.
   local ttl = o.keepttl and call('PTTL', key) or -1
   if deadline == 1 then
+    call('SET', key, '', 'NX') -- A full Redis refuses this, and not the UNLINK.
     call('UNLINK', key)
   elseif deadline ~= 0 then
     call('SET', key, args[first + 1], 'PX', decimal(add(deadline, -clock())))

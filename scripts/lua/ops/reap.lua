@@ -1,6 +1,6 @@
--- needs: state many
+-- needs: state hash many
 -- Passive expiry after a read. Arguments: fields. Retires those that are still expired.
 function ops.reap(_, first, last)
-  loadAll(args, first, last, 1)
+  loadAll(args, first, last, 1, retire)
   return true
 end
