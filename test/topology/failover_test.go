@@ -213,7 +213,11 @@ func TestWriteWhoseReplyWasLostIsNotSentAgain(t *testing.T) {
 	// Redis hangs up on a reply that exceeds this limit, after the command has run.
 	c.Masters[1].Do(t, "CONFIG", "SET", "client-output-buffer-limit", "normal 1000000 0 0")
 	defer c.Masters[1].Do(t, "CONFIG", "SET", "client-output-buffer-limit", "normal 0 0 0")
-	client.Expect(`EVAL "redis.call('EXHINCRBY', KEYS[1], 'f', 1) return string.rep('x', 2e6)" 1 `+key, unknownFate)
+	// Redis 5 does so at its next tick, which has to come before the reply has gone out.
+	c.Masters[1].Do(t, "CONFIG", "SET", "hz", "500")
+	defer c.Masters[1].Do(t, "CONFIG", "SET", "hz", "10")
+	harness.Eventually(t, "the faster ticks", func() bool { return c.Masters[1].Info(t, "hz") == "500" })
+	client.Expect(`EVAL "redis.call('EXHINCRBY', KEYS[1], 'f', 1) return string.rep('x', 2e7)" 1 `+key, unknownFate)
 	client.Await("EXHGET "+key+" f", "$1")
 }
 
