@@ -126,6 +126,24 @@ func TestRulesThatForbidScriptsLeaveNativeCommandsWorking(t *testing.T) {
 		EXHSET app:x f v -> -NOPERM ...`)
 }
 
+// The proxy reads more than these commands name, which must not cost a user the commands themselves.
+func TestTheRightToANativeCommandIsEnoughToRunIt(t *testing.T) {
+	s := startLocked(t)
+	root := s.dial()
+	root.Must("AUTH", rootPassword)
+	for i, row := range [][2]string{
+		{"DBSIZE", ":5"}, // It takes SCARD to leave out the large hash's index.
+		{"TYPE app:h", "+hash"}, {"KEYS app:h", "[$app:h]"}, {"SCAN 0 MATCH app:h COUNT 100", "[$0 [$app:h]]"},
+		{"RANDOMKEY", "$app:..."}, {"DEL app:x app:large", ":2"}, {"UNLINK app:x app:large", ":2"}, {"RENAME app:x app:y", "+OK"},
+		{"RENAMENX app:large app:y", ":1"}, {"MOVE app:x 1", ":1"}, {"HGET app:h f", "$v"}, {"HSET app:h g v", ":1"},
+	} {
+		user, name := "user"+strconv.Itoa(i), strings.Fields(row[0])[0]
+		s.addUser(user, "~* +eval +evalsha +exists +"+name)
+		root.Pipeline(commands("FLUSHALL ; SET app:s v ; HSET app:h f v ; EXHSET app:x f v EX 100 ; " + largeHash("app:large", "100"))...)
+		s.login(user).Expect(row[0], row[1])
+	}
+}
+
 func TestAUserWhoMayNotPublishLeavesNoHalfWrite(t *testing.T) {
 	harness.NeedVersion(t, 6, 2, "a rule for channels")
 	s := startLocked(t)

@@ -7,5 +7,7 @@ function ops.dbsize(_, first)
   if page and page[1] == '0' then
     return size - #page[2]
   end
-  return math.max(size - call('SCARD', registryKey) - call('EXISTS', dueKey, registryKey), 0)
+  -- What the caller may not count stays in the sum.
+  local sides, shared = tonumber(rcall('SCARD', registryKey)), tonumber(rcall('EXISTS', dueKey, registryKey))
+  return math.max(size - (sides or 0) - (shared or 0), 0)
 end
