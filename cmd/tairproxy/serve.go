@@ -31,7 +31,7 @@ import (
 )
 
 type serveCommand struct {
-	Listen    string         `default:"127.0.0.1:6380" group:"Clients" help:"host:port, or the path of a Unix socket."`
+	Listen    string         `default:"127.0.0.1:6380" group:"Clients" help:"host:port, or the path of a Unix socket, beginning with / or ./"`
 	Dialect   string         `default:"documented" enum:"documented,module" group:"Clients" help:"Where Tair's manuals and today's module disagree, follow the one (documented) or the other (module)."`
 	HashGuard bool           `default:"true" negatable:"" group:"Clients" help:"Answer WRONGTYPE to native hash commands on extended keys. Without it they run at full speed, and can damage such keys."`
 	TLS       serverTLSFlags `embed:"" prefix:"tls-" group:"Clients"`
@@ -111,8 +111,8 @@ func (c *serveCommand) check() error {
 	if c.Redis.Upstream != "" {
 		return nil
 	}
-	if c.Redis.UpstreamPasswordFile != "" {
-		return errors.New("--upstream-password-file needs --upstream")
+	if err := c.Redis.checkUnused(); err != nil {
+		return err
 	}
 	local, err := isLocal(c.Listen)
 	if err != nil {

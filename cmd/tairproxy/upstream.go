@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"time"
 
@@ -30,6 +31,9 @@ func (f *upstreamFlags) config() (config upstream.Config, err error) {
 		return config, err
 	}
 	config.Timeout = time.Duration(f.UpstreamTimeout)
+	if config.MasterName == "" {
+		return config, f.refuseSentinelFlags()
+	}
 
 	password := f.SentinelPassword
 	if f.SentinelPasswordFile != "" {
@@ -44,6 +48,24 @@ func (f *upstreamFlags) config() (config upstream.Config, err error) {
 		config.SentinelTLS, err = f.SentinelTLSFlags.config("--sentinel-tls-")
 	}
 	return config, err
+}
+
+// checkUnused is config for an empty --upstream, where the other flags would have no effect.
+func (f *upstreamFlags) checkUnused() error {
+	if f.UpstreamPasswordFile != "" {
+		return errors.New("--upstream-password-file needs --upstream")
+	}
+	if f.UpstreamTLS != (clientTLSFlags{}) {
+		return errors.New("the --upstream-tls-* flags need --upstream")
+	}
+	return f.refuseSentinelFlags()
+}
+
+func (f *upstreamFlags) refuseSentinelFlags() error {
+	if f.SentinelUsername+f.SentinelPassword+f.SentinelPasswordFile != "" || f.SentinelTLS || f.SentinelTLSFlags != (clientTLSFlags{}) {
+		return errors.New("the --sentinel-* flags need --upstream to begin with redis+sentinel:// or rediss+sentinel://")
+	}
+	return nil
 }
 
 // serverConfig checks a flag that holds a server's URL, and the flags that are named after it.

@@ -3,6 +3,7 @@ package preflight
 import (
 	"strings"
 
+	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
 
@@ -12,6 +13,7 @@ var remedies = []struct {
 	fix   string
 }{
 	{[]string{"no Sentinel names"}, "Check the Sentinels' addresses and the master's name in --upstream, and the --sentinel-* flags."},
+	{[]string{format.ErrReserved}, "This is a tairproxy. Give --upstream the address of the Redis behind it."},
 	{[]string{"DENIED"}, "Give the server a password, or turn its protected-mode off."},
 	{[]string{"the login", "password"},
 		"Put the right user and password in --upstream (redis://user:password@host:port), or use --upstream-password-file."},

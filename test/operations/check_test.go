@@ -148,3 +148,9 @@ func TestCheckAsksTheSentinelsForTheMaster(t *testing.T) {
 	expectCheck(t, set.URL()+"-misspelt", 1, "PROBLEM Connection", harness.SentinelName+"-misspelt")
 	expectCheck(t, set.Sentinels[0].Addr, 1, "PROBLEM", "redis+sentinel://")
 }
+
+func TestCheckRecognisesATairproxy(t *testing.T) {
+	t.Parallel()
+	proxy := startReady(t, "--upstream", harness.StartRedis(t).Addr)
+	expectCheck(t, proxy.Addr, 1, "PROBLEM", "This is a tairproxy.")
+}

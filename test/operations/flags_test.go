@@ -107,3 +107,17 @@ func TestVariablesThatKubernetesInjectsAreIgnored(t *testing.T) {
 		t.Errorf("the Service's address got %d connections", connections)
 	}
 }
+
+func TestAFlagThatWouldHaveNoEffectIsRefused(t *testing.T) {
+	t.Parallel()
+	plain := "--upstream " + harness.StartRedis(t).Addr
+	for flags, want := range map[string]string{
+		"--upstream-tls-insecure":              "need --upstream",
+		"--sentinel-password secret":           "redis+sentinel://",
+		plain + " --upstream-tls-insecure":     "rediss://",
+		plain + " --sentinel-tls":              "redis+sentinel://",
+		plain + " --sentinel-username someone": "redis+sentinel://",
+	} {
+		expectRefusal(t, nil, strings.Fields(flags), want)
+	}
+}

@@ -93,6 +93,35 @@ func TestTheDocumentedClientRulesAreEnoughAndEachIsNeeded(t *testing.T) {
 	}
 }
 
+func TestTheDocumentedMigrationRulesAreEnough(t *testing.T) {
+	s := startLocked(t, "--sweep-interval=0", "--repair-interval=0")
+	rules, direct := documentedRules(t, "migrator"), s.redis.Dial(t)
+	if harness.ServerVersion(t).AtLeast(7, 0) {
+		rules += " +pexpiretime"
+	}
+	if harness.ServerVersion(t).AtLeast(7, 4) && direct.Do("HPEXPIRETIME").Matches("-ERR wrong number...") {
+		rules += " +hpexpiretime +hpexpireat"
+	}
+	s.addUser("migrator", rules)
+	source := harness.StartProxy(t)
+	pipeline(source.Dial(t), "EXSET s v EX 100 ; EXHSET small f v EX 100 ; SELECT 1 ; "+largeHash("large", "100")+" ; EXPIRE large 100")
+	c := s.dial()
+	pipeline(c, "AUTH "+rootPassword+" ; SELECT 1 ; "+largeHash("stale", "100")+" ; EXHSET stale gone v PXAT 1")
+	for _, line := range []string{
+		"import --from " + source.Addr,
+		"import --replace --from " + source.Addr,
+		"convert --match * --to hash --yes --one-step-fields 100",
+		"convert --match * --to tairhash --one-step-fields 100",
+	} {
+		args := append(strings.Fields(line), "--upstream", "redis://migrator:"+passwordOf("migrator")+"@"+s.redis.Addr)
+		output, status := harness.Run(t, args...)
+		if denied := denials(direct); status != 0 || len(denied) > 0 {
+			t.Fatalf("%s: status %d, denied %q\n%s", line, status, denied, output)
+		}
+	}
+	c.Script("EXHLEN large -> :300\nEXHLEN stale -> :300\nTTL large -> :1..100")
+}
+
 func TestAReadOnlyUserReadsAndCannotWrite(t *testing.T) {
 	s := startLocked(t)
 	s.addUser("writer", "~* +@all")
