@@ -53,43 +53,48 @@ func (u *Upstream) Refresh() {
 	asked := time.Now()
 	u.surveying.Lock()
 	defer u.surveying.Unlock()
-	if u.layoutAsked.Before(asked) {
+	if u.refreshBegan.Before(asked) {
+		u.refreshBegan = time.Now()
 		ctx, cancel := context.WithTimeoutCause(u.ctx, surveyLimit, errLate)
 		defer cancel()
-		if u.readLayout(ctx) != nil {
+		if u.readLayout(ctx, nil) != nil {
 			u.Kick()
 		}
 	}
 }
 
-// surveyCluster examines the masters all at once, so that many or silent ones use up no other's time.
 func (u *Upstream) surveyCluster(ctx context.Context) error {
-	if err := u.readLayout(ctx); err != nil {
+	if err := u.readLayout(ctx, u.Topology().Masters); err != nil {
 		return err
 	}
 	t := u.Topology()
-	brief, cancel := context.WithTimeoutCause(ctx, nodePatience, errLate)
-	defer cancel()
-	failures := make([]error, len(t.Masters))
-	var examining sync.WaitGroup
-	for i, node := range t.Masters {
-		examining.Go(func() {
-			if _, err := u.examine(brief, node); err != nil {
-				failures[i] = fmt.Errorf("cluster node %s: %w", node.Addr, err)
-			}
-		})
-	}
-	examining.Wait()
-	err := cmp.Or(failures...)
+	err := u.examineAll(ctx, t.Masters)
 	if err == nil && slices.Contains(t.owners[:], nil) {
 		err = errors.New("some of the cluster's slots have no master")
 	}
 	return err
 }
 
-// readLayout takes the owners of the slots from the first node that answers.
-func (u *Upstream) readLayout(ctx context.Context) (err error) {
-	u.layoutAsked = time.Now()
+// examineAll examines nodes at once, so that many or silent ones use up no other's time.
+func (u *Upstream) examineAll(ctx context.Context, nodes []*Node) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, nodePatience, errLate)
+	defer cancel()
+	failures := make([]error, len(nodes))
+	var examining sync.WaitGroup
+	for i, node := range nodes {
+		examining.Go(func() {
+			if _, err := u.examine(ctx, node); err != nil {
+				failures[i] = fmt.Errorf("cluster node %s: %w", node.Addr, err)
+			}
+		})
+	}
+	examining.Wait()
+	return cmp.Or(failures...)
+}
+
+// readLayout takes the owners of the slots from the first node that answers. Masters other than the
+// trusted ones are asked whether they still are.
+func (u *Upstream) readLayout(ctx context.Context, trusted []*Node) (err error) {
 	masters := slices.Clone(u.Topology().Masters)
 	rand.Shuffle(len(masters), func(i, j int) { masters[i], masters[j] = masters[j], masters[i] })
 	var addrs, failing []string
@@ -101,20 +106,37 @@ func (u *Upstream) readLayout(ctx context.Context) (err error) {
 		}
 	}
 	for _, addr := range slices.Concat(addrs, u.contacts, failing) {
-		if err = u.readSlots(ctx, u.nodeAt(addr)); err == nil {
+		var next *Topology
+		if next, err = u.readSlots(ctx, u.nodeAt(addr)); err == nil {
+			u.install(u.confirm(ctx, next, trusted))
 			break
 		}
 	}
 	return err
 }
 
-func (u *Upstream) readSlots(ctx context.Context, from *Node) error {
+// confirm returns the layout, unless it names a master that has become a replica. News of a failover
+// takes time to spread, but the demoted node has it, so its own layout is then the better one.
+func (u *Upstream) confirm(ctx context.Context, layout *Topology, trusted []*Node) *Topology {
+	doubted := slices.DeleteFunc(slices.Clone(layout.Masters), func(node *Node) bool {
+		return node.failing.Load() || slices.Contains(trusted, node)
+	})
+	_ = u.examineAll(ctx, doubted) // One that does not answer is marked as failing, and the survey reports it.
+	if at := slices.IndexFunc(doubted, (*Node).Replica); at >= 0 {
+		if better, err := u.readSlots(ctx, doubted[at]); err == nil {
+			return better
+		}
+	}
+	return layout
+}
+
+func (u *Upstream) readSlots(ctx context.Context, from *Node) (*Topology, error) {
 	ctx, cancel := context.WithTimeout(ctx, nodePatience)
 	defer cancel()
 	reply := u.watcher.Do(ctx, from, "CLUSTER", "SLOTS")
 	if reply.IsError() {
 		from.failing.Store(true)
-		return fmt.Errorf("CLUSTER SLOTS on %s: %w", from.Addr, reply.Err())
+		return nil, fmt.Errorf("CLUSTER SLOTS on %s: %w", from.Addr, reply.Err())
 	}
 	next := &Topology{Clustered: true, owners: new([format.Slots]*Node)}
 	var contacts []string
@@ -137,12 +159,11 @@ func (u *Upstream) readSlots(ctx context.Context, from *Node) error {
 		}
 	}
 	if len(next.Masters) == 0 {
-		return fmt.Errorf("cluster node %s knows of no slots", from.Addr)
+		return nil, fmt.Errorf("cluster node %s knows of no slots", from.Addr)
 	}
 	slices.Sort(contacts)
 	u.contacts = append(slices.Compact(contacts), u.config.Addr)
-	u.install(next)
-	return nil
+	return next, nil
 }
 
 func (u *Upstream) install(next *Topology) {

@@ -36,13 +36,15 @@ type monitor struct {
 	nodesMu sync.Mutex
 	nodes   map[string]*Node // of a cluster, by address
 
-	surveying   sync.Mutex // guards the rest
-	layoutAsked time.Time
-	surveyedAt  time.Time
-	warnedAt    time.Time
-	build       string // of the server that the catalog came from
-	sentinels   sentinels
-	contacts    []string // a cluster's replicas and its seed, for when no master answers
+	learning sync.Mutex
+	build    string // of the server that the catalog came from
+
+	surveying    sync.Mutex // guards the rest
+	refreshBegan time.Time
+	surveyedAt   time.Time
+	warnedAt     time.Time
+	sentinels    sentinels
+	contacts     []string // a cluster's replicas and its seed, for when no master answers
 }
 
 var (
@@ -224,6 +226,9 @@ func (l *lane) drop(cause error) {
 
 // learnBuild reloads the catalog when the server is not the one that it came from.
 func (u *Upstream) learnBuild(ctx context.Context, node *Node, info resp.Value) {
+	// Masters are examined at once, and which of them is the first can change meanwhile.
+	u.learning.Lock()
+	defer u.learning.Unlock()
 	version := info.InfoField("redis_version")
 	build := version + " " + info.InfoField("run_id")
 	if build == u.build {
