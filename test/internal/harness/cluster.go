@@ -15,7 +15,7 @@ type Cluster struct {
 	Replicas []*Redis // Replicas[i] follows Masters[i%len(Masters)]
 }
 
-// StartCluster forms a cluster and waits until every node knows all of it, which takes about 2 s.
+// StartCluster forms a cluster and waits until every node knows all of it, which takes some seconds.
 // args go to every node. A node counts as failed after 2 s, unless args set --cluster-node-timeout.
 func StartCluster(t TB, masters, replicasEach int, args ...string) *Cluster {
 	t.Helper()
@@ -55,7 +55,8 @@ func StartCluster(t TB, masters, replicasEach int, args ...string) *Cluster {
 	for _, c := range clients {
 		Eventually(t, "the cluster to form", func() bool {
 			view := c.Must("CLUSTER", "NODES").Text
-			return c.Must("CLUSTER", "INFO").Field("cluster_state") == "ok" &&
+			// A master gives no vote to a replica until it knows whose replica that is.
+			return c.Must("CLUSTER", "INFO").Field("cluster_state") == "ok" && !strings.Contains(view, "slave - ") &&
 				strings.Count(view, "master ") == masters && strings.Count(view, "slave ") == len(nodes)-masters
 		})
 	}
