@@ -62,5 +62,11 @@ func (s *Store) Run(ctx context.Context) {
 	}
 }
 
-// Close drops the data.
-func (s *Store) Close() { s.redis.Close() }
+// Close ends the connections, and waits for the commands that are running.
+func (s *Store) Close() {
+	// This wakes blocked commands. miniredis's own Close would also take the server away from running ones.
+	s.redis.Lock()
+	s.redis.CtxCancel()
+	s.redis.Unlock()
+	s.redis.Server().Close()
+}
