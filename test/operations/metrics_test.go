@@ -130,12 +130,17 @@ func TestUpstreamConnectionsAndReconnectsAreCounted(t *testing.T) {
 	client.Expect("EXISTS k", ":0")
 	awaitMetric(t, proxy, "upstream_up", 1)
 	awaitMetric(t, proxy, "upstream_reconnects_total", 0)
-	shared := scrape(t, proxy)["upstream_connections"]
-	if shared < 1 {
-		t.Fatalf("%v upstream connections after a command", shared)
-	}
 	proxy.Dial(t).Must("SUBSCRIBE", "news")
-	awaitMetric(t, proxy, "upstream_connections", shared+1)
+	// Background work connects when it first needs to, so Redis's own count is the measure.
+	direct := redis.Dial(t)
+	var counted, open float64
+	if !harness.Within(harness.Patience, func() bool {
+		counted = scrape(t, proxy)["upstream_connections"]
+		open = float64(strings.Count(direct.Must("CLIENT", "LIST").Text, "\n") - 1)
+		return counted == open
+	}) {
+		t.Fatalf("upstream_connections = %v, but Redis has %v from the proxy", counted, open)
+	}
 
 	redis.Kill()
 	awaitMetric(t, proxy, "upstream_up", 0)
@@ -144,7 +149,7 @@ func TestUpstreamConnectionsAndReconnectsAreCounted(t *testing.T) {
 	redis.Restart(t)
 	client.Await("EXISTS k", ":0")
 	awaitMetric(t, proxy, "upstream_up", 1)
-	awaitBetween(t, proxy, "upstream_reconnects_total", 1, shared+1)
+	awaitBetween(t, proxy, "upstream_reconnects_total", 1, 2*open)
 }
 
 func TestBatchSizesAddUpToTheWrites(t *testing.T) {
