@@ -83,7 +83,8 @@ func (b *bench) allocations() {
 			b.runOnce(l)
 			return mallocs() - before
 		}
-		short, extra := 20*l.clients*depth, b.scaled(200_000)
+		// Connecting and scraping cost a few thousand allocations more or less, which a long run must dwarf.
+		short, extra := 20*l.clients*depth, b.scaled(1_000_000)
 		during(short) // Fills the pools.
 		perCommand := max(0, during(short+extra)-during(short)) / float64(extra)
 		b.figure(fmt.Sprintf("Allocations per passed-through command, depth %d", depth), sample{perCommand}, "", atMost(0.01))
