@@ -149,7 +149,7 @@ func TestUpstreamConnectionsAndReconnectsAreCounted(t *testing.T) {
 	redis.Restart(t)
 	client.Await("EXISTS k", ":0")
 	awaitMetric(t, proxy, "upstream_up", 1)
-	awaitBetween(t, proxy, "upstream_reconnects_total", 1, 2*open)
+	awaitBetween(t, proxy, "upstream_reconnects_total", 1, open)
 }
 
 func TestBatchSizesAddUpToTheWrites(t *testing.T) {
