@@ -174,9 +174,6 @@ func (e *encoder) stepOf(op *Op, lastArg int, withIndexes bool) step {
 		s.optionsAt += lastArg
 	case info.plain != nil:
 		s.number = info.plain.number
-	case op.IsNative() || op.Name == "fetch":
-		// These read no options, so those of the operation before may stay.
-		s.settings = e.program.last.settings
 	}
 	switch {
 	case op.Name == "guard":
@@ -218,20 +215,20 @@ func (e *encoder) addOptions(op *Op, hasShortCut bool) (position int, time int64
 		case string(name) == "clock":
 			e.withTime = true
 		case ms == 0:
-			e.options = append(append(e.options, ' '), option...)
+			e.options = appendOption(e.options, name, value)
 		case absolute:
-			e.options = append(e.options, " absolute="...)
+			e.options = append(e.options, "absolute\x00\x00"...)
 		}
 		time = max(time, ms)
 	}
 	if len(op.Keys) > 1 && !op.IsNative() {
-		e.options = strconv.AppendInt(append(e.options, " keys="...), int64(len(op.Keys)), 10)
+		e.options = append(strconv.AppendInt(append(e.options, "keys\x00"...), int64(len(op.Keys)), 10), 0)
 	}
 	if strings.HasSuffix(op.Name, "exhmset") && mayRepeatField(op.Args) {
-		e.options = append(e.options, " repeats="...)
+		e.options = append(e.options, "repeats\x00\x00"...)
 	}
 	// The dialects differ only where there are other options.
-	if hasShortCut && string(e.options[start:]) == " module=" {
+	if hasShortCut && string(e.options[start:]) == "module\x00\x00" {
 		e.options = e.options[:start]
 	}
 	if len(e.options) == start {
@@ -245,6 +242,11 @@ func (e *encoder) addOptions(op *Op, hasShortCut bool) (position int, time int64
 	}
 	e.optionEnds = append(e.optionEnds, len(e.options))
 	return len(e.optionEnds), time
+}
+
+// appendOption ends the name and the value with a NUL each.
+func appendOption(dst, name, value []byte) []byte {
+	return append(append(append(append(dst, name...), 0), value...), 0)
 }
 
 func (e *encoder) optionsAt(i int) []byte {

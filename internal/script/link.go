@@ -11,20 +11,18 @@ import (
 // that a script defines costs time even if the call never uses it. So link
 // leaves out what a script cannot reach, and has the rest created on first use:
 //
-//	local _, A, B = {}               -- the lazy table, and the eager definitions
-//	setmetatable(_, {__index = ...}) -- creates value number n and stores it in _[n]
+//	local _, A, B        -- the lazy table, and the eager definitions
+//	_ = {__index = ...}  -- creates value number n and stores it in _[n]
+//	setmetatable(_, _)
 //	A = ...  B = function ... end
 //	the entry point's statements
 //
 // In the sources, ops is that table. Operations have the same number in every script.
 
 // eager lists the definitions that a call of one write nearly always uses, which cost less up front.
-var eager = strings.Fields("runSingle earliest expiredCount nextHeader addSmall setStringDeadline clock")
+var eager = strings.Fields("runSingle earliest expiredCount clock OK")
 
 const lazyTable = "_"
-
-// emptyTable returns a table with room for a power of two of values, which is cheaper than growing to that.
-func emptyTable(room int) string { return "{" + strings.Repeat("x=0,", room/2+1) + "}" }
 
 // linker builds one script.
 type linker struct {
@@ -34,6 +32,8 @@ type linker struct {
 	numberOf func(*definition) int
 	// spelling is what a reference to each definition so far becomes.
 	spelling map[*definition][]string
+	// inlined names the helpers for inline.go.
+	inlined []string
 
 	names       []string // of the eager definitions
 	assignments []string // of their values
@@ -66,12 +66,23 @@ func link(l *library, operations, entry []*definition) string {
 		lastNumber++
 		return lastNumber
 	})
+	k.inlined = inlinedHelpers
 	for _, d := range operations {
 		k.use(d)
 	}
 	statements := k.expandStatements(entry)
-	return k.script(8, search(k.lazy), statements)
+	room := roomForOneFile
+	if len(operations) > 0 && operations[0].file != operations[len(operations)-1].file {
+		room = roomForAllFiles
+	}
+	return k.script(room, search(k.lazy), statements)
 }
+
+// About so many lazy values does a call create.
+const (
+	roomForOneFile  = 4
+	roomForAllFiles = 16
+)
 
 // expandStatements is the last step that includes anything, so it sorts the lazy values.
 func (k *linker) expandStatements(entry []*definition) []string {
@@ -85,10 +96,12 @@ func (k *linker) expandStatements(entry []*definition) []string {
 	return statements
 }
 
-// script puts the parts together. room is for the lazy table, and create is Lua that sets v to its value number n.
+// script puts the parts together. create is Lua that sets v to the lazy table's value number n.
+// That table begins with room for a power of two of values, which is cheaper than growing to that.
 func (k *linker) script(room int, create string, statements []string) string {
-	return "local " + strings.Join(append([]string{lazyTable}, k.names...), ",") + "=" + emptyTable(room) +
-		"setmetatable(_,{__index=function(t,n)local v " + create + " t[n]=v return v end})" +
+	padding := strings.Repeat("__index=0,", room/2)
+	return "local " + strings.Join(append([]string{lazyTable}, k.names...), ",") +
+		" _={" + padding + "__index=function(t,n)local v " + create + " t[n]=v return v end}setmetatable(_,_)" +
 		join(append(k.assignments, statements...))
 }
 
@@ -115,6 +128,14 @@ func (k *linker) find(name string) *definition {
 	return k.library.byName[name]
 }
 
+// inlinedHelper returns the definition of name if its calls are to be replaced with its body, and else nil.
+func (k *linker) inlinedHelper(name string) *definition {
+	if !slices.Contains(k.inlined, name) {
+		return nil
+	}
+	return k.find(name)
+}
+
 // expand returns the value of d with its references spelled out, and includes what they name.
 func (k *linker) expand(d *definition) []string {
 	for _, name := range d.locals {
@@ -123,7 +144,7 @@ func (k *linker) expand(d *definition) []string {
 		}
 	}
 	var tokens []string
-	for _, token := range d.value {
+	for _, token := range inlineCalls(d.value, k.inlinedHelper) {
 		name, isReference := strings.CutPrefix(token, "@")
 		switch {
 		case !isReference:

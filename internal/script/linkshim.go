@@ -15,7 +15,7 @@ import (
 
 // rareInShim lists the definitions that ordinary calls do not run. Naming one compiles it,
 // so it must not be passed as a value on an ordinary path.
-var rareInShim = strings.Fields(`decodeLong encodeLong damaged add splitInteger addAnyInteger deadlineFromText
+var rareInShim = strings.Fields(`decodeLong encodeLong damaged failForKind add splitInteger addAnyInteger deadlineFromText
 	retire retireBeforeWrite tryToRetire makeLarge addToOrder dropSideKeys
 	ops.exhsetwithpe afterReplacing underResp2 escape unfoldArguments estimateOrFail`)
 

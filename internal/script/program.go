@@ -3,7 +3,9 @@ package script
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"strconv"
+	"strings"
 )
 
 // This file has the records of the program that run/batch.lua describes.
@@ -14,8 +16,15 @@ const (
 	detailSize = 20
 
 	withTimeOffset = 4 // in the header
-	detailedOffset = 4 // in a record
+	detailOffset   = 4 // in a record
 	singleMode     = 3
+)
+
+// A record says which detail has its settings.
+const (
+	noDetail byte = iota
+	newDetail
+	earlierDetail
 )
 
 // nativeForm says whether an operation is a native command, and where its key is.
@@ -49,6 +58,8 @@ type program struct {
 	// last is the latest step, and countAt is where its record has its count.
 	last    step
 	countAt int
+	// detailed is the settings of the latest detail.
+	detailed settings
 }
 
 func (p *program) add(s step) {
@@ -56,27 +67,36 @@ func (p *program) add(s step) {
 		p.bytes[p.countAt]++
 		return
 	}
-	detailed := s.settings != p.last.settings || max(s.keyStep, s.width) > math.MaxUint8
+	detail := p.detailFor(s)
 	p.last, p.countAt = s, len(p.bytes)+1
-	p.bytes = append(p.bytes, s.number, 1, byte(s.keyStep), byte(s.width), flag(detailed), flag(s.frees), byte(s.native))
-	if detailed {
-		p.addDetail()
+	p.bytes = append(p.bytes, s.number, 1, byte(s.keyStep), byte(s.width), detail, flag(s.frees), byte(s.native))
+	if detail == newDetail {
+		p.addDetail(s)
 	}
 }
 
-func (p *program) addDetail() {
-	for _, n := range [...]int{p.last.keyStep, p.last.width, p.last.optionsAt} {
+func (p *program) detailFor(s step) byte {
+	switch {
+	case max(s.keyStep, s.width) > math.MaxUint8:
+		return newDetail
+	case s.settings == settings{}:
+		return noDetail
+	case s.settings == p.detailed:
+		return earlierDetail
+	}
+	return newDetail
+}
+
+func (p *program) addDetail(s step) {
+	p.detailed = s.settings
+	for _, n := range [...]int{s.keyStep, s.width, s.optionsAt} {
 		p.bytes = binary.BigEndian.AppendUint32(p.bytes, uint32(n))
 	}
-	p.bytes = binary.BigEndian.AppendUint64(p.bytes, math.Float64bits(float64(p.last.time)))
+	p.bytes = binary.BigEndian.AppendUint64(p.bytes, math.Float64bits(float64(s.time)))
 }
 
-// makeSingle gives a program of one step the mode SINGLE, in which the record always has a detail.
-func (p *program) makeSingle() {
-	p.bytes = p.bytes[:headerSize+recordSize]
-	p.bytes[0], p.bytes[headerSize+detailedOffset] = singleMode, 1
-	p.addDetail()
-}
+// makeSingle gives a program of one step the mode SINGLE.
+func (p *program) makeSingle() { p.bytes[0] = singleMode }
 
 // Describe returns the name and options of each record in the words of an
 // encoded Call, and nil for any other command. It is for tests that watch the wire.
@@ -92,19 +112,29 @@ func Describe(words []string) []string {
 	var described []string
 	optionsAt := 0
 	for rest := []byte(args[0][headerSize:]); len(rest) >= recordSize; {
-		number, detailed := int(rest[0]), rest[detailedOffset] == 1
+		number, detail := int(rest[0]), rest[detailOffset]
 		rest = rest[recordSize:]
-		if detailed && len(rest) >= detailSize {
+		if detail == newDetail && len(rest) >= detailSize {
 			optionsAt, rest = int(binary.BigEndian.Uint32(rest[8:])), rest[detailSize:]
 		}
 		if number == 0 || number > len(operations) || optionsAt > len(args) {
 			return nil
 		}
 		text := operations[number-1].name[len("ops."):]
-		if optionsAt != 0 {
-			text += args[optionsAt-1]
+		if detail != noDetail && optionsAt != 0 {
+			text += describeOptions(args[optionsAt-1])
 		}
 		described = append(described, text)
 	}
 	return described
+}
+
+// describeOptions returns an encoded string of options in the form of Op.Options.
+func describeOptions(encoded string) (text string) {
+	for pair := range slices.Chunk(strings.Split(encoded, "\x00"), 2) {
+		if len(pair) == 2 {
+			text += " " + pair[0] + "=" + pair[1]
+		}
+	}
+	return text
 }

@@ -39,9 +39,9 @@ local function grow(amount)
   return {amount = amount, total = NAME.total, function() local first, second = 1, 2 end}
 end
 return grow(LIMIT)`)
-	want := "local _=" + emptyTable(8) + "setmetatable(_,{__index=function(t,n)local v if n<2 then " +
+	want := "local _ _={__index=0,__index=0,__index=function(t,n)local v if n<2 then " +
 		"v=function(a)_[2]=_[2]+a return{amount=a,total='limit'.total,function()local b,c=1,2 end}end" +
-		" else v=0 end t[n]=v return v end})return _[1]((2^3))"
+		" else v=0 end t[n]=v return v end}setmetatable(_,_)return _[1]((2^3))"
 	if got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
@@ -64,7 +64,7 @@ func TestEveryListedDefinitionExists(t *testing.T) {
 	for _, d := range append(s.batch, s.shim...) {
 		known[d.name] = true
 	}
-	for _, name := range slices.Concat(eager, rareInShim, rareWithoutOptions) {
+	for _, name := range slices.Concat(eager, inlinedHelpers, rareInShim, rareWithoutOptions) {
 		if !known[name] && s.library.byName[name] == nil {
 			t.Errorf("nothing defines %s", name)
 		}

@@ -91,6 +91,9 @@ func (n *nesting) step(token string) {
 	}
 }
 
+// isBlock reports whether a statement can begin here, which it cannot inside brackets.
+func (n nesting) isBlock() bool { return len(n) == 0 || isWordByte(n[len(n)-1][0]) }
+
 // variablesIn returns the positions of the names that are not the fields of a table.
 func variablesIn(tokens []string) []int {
 	var positions []int
@@ -147,4 +150,36 @@ func splitList(tokens []string) [][]string {
 		}
 	}
 	return append(items, tokens[start:])
+}
+
+// tokenAt returns the empty string for a position outside tokens.
+func tokenAt(tokens []string, at int) string {
+	if at < 0 || at >= len(tokens) {
+		return ""
+	}
+	return tokens[at]
+}
+
+// lengthOfGroup returns how many tokens reach from the bracket that begins them to the one that closes it.
+func lengthOfGroup(tokens []string) int {
+	var open nesting
+	for i, token := range tokens {
+		open.step(token)
+		if len(open) == 0 {
+			return i + 1
+		}
+	}
+	panic("a bracket is not closed: " + join(tokens))
+}
+
+// restOfBlock returns the tokens that come before the end of the block in which they begin.
+func restOfBlock(tokens []string) []string {
+	var open nesting
+	for i, token := range tokens {
+		if len(open) == 0 && slices.Contains(blockWords, token) {
+			return tokens[:i]
+		}
+		open.step(token)
+	}
+	return tokens
 }

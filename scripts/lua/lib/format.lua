@@ -94,15 +94,20 @@ local function damaged(field)
     .. "' is damaged: it was not written through tairproxy")
 end
 
--- Fails unless the key, whose marker has been read, is missing or of this kind.
-local function checkKind(key, kind)
-  local found = key.marker and key.marker:sub(1, 2)
-  if found == kind or not found and call('EXISTS', key.name) == 0 then
-    return
-  elseif found and found ~= HASH and found ~= STRING then
+-- found is how a key's marker begins, or false for a native key.
+local function failForKind(found)
+  if found and found ~= HASH and found ~= STRING then
     fail('ERR the key is in a stored format that this version of tairproxy does not know')
   end
   fail(WRONGTYPE)
+end
+
+-- Fails unless the key, whose marker has been read, is missing or of this kind.
+local function checkKind(key, kind)
+  local found = key.marker and key.marker:sub(1, 2)
+  if found ~= kind and (found or call('EXISTS', key.name) ~= 0) then
+    failForKind(found)
+  end
 end
 
 -- Reads the marker, and returns one field's entry. Fails unless the key is missing or of this kind.

@@ -141,6 +141,23 @@ local function storeField(key, field, entry, deadline, noactive, wasDeadline, wa
     call('HSET', key.name, field, entry)
     return
   end
-  local score = not covered and scoreOf(deadline, noactive)
-  commit(key, {field, entry}, {not wasDeadline and field or nil}, score and {score, field}, score, wide)
+  local score
+  if not covered then
+    score = scoreOf(deadline, noactive)
+  end
+  local marker = key.marker
+  if wide or marker and (marker ~= HASH or not wasDeadline and call('HLEN', key.name) > SMALL_FIELDS) then
+    commit(key, {field, entry}, {not wasDeadline and field or nil}, score and {score, field}, score, wide)
+    return
+  end
+  -- The hash stays small, which takes none of commit's lists.
+  if score then
+    indexKey(key, score)
+  end
+  if marker then
+    call('HSET', key.name, field, entry)
+  else
+    call('HSET', key.name, field, entry, MARKER, HASH)
+    key.marker = HASH
+  end
 end

@@ -9,8 +9,9 @@ local function callStandIn(...)
   return reply
 end
 
--- The struct library, for big-endian unsigned integers, padding, and doubles that hold whole numbers.
-local WIDTHS = {B = 1, H = 2, I = 4, x = 1, d = 8}
+-- The struct library, for big-endian unsigned integers, doubles that hold whole numbers,
+-- and strings that end with a NUL.
+local WIDTHS = {B = 1, H = 2, I = 4, d = 8}
 
 local function packStandIn(layout, ...)
   local numbers, text = {...}, ''
@@ -38,15 +39,19 @@ local function readDouble(text, from)
 end
 
 local function unpackStandIn(layout, text, from)
-  local numbers = {}
+  local values = {}
   from = from or 1
   for code in string.gmatch(layout, '%a') do
-    if code == 'd' then
-      numbers[#numbers + 1] = readDouble(text, from)
-    elseif code ~= 'x' then
-      numbers[#numbers + 1] = readUnsigned(text, from, from + WIDTHS[code] - 1)
+    local after = code == 's' and string.find(text, '\0', from, true) + 1 or from + WIDTHS[code]
+    if code == 's' then
+      values[#values + 1] = string.sub(text, from, after - 2)
+    elseif code == 'd' then
+      values[#values + 1] = readDouble(text, from)
+    else
+      values[#values + 1] = readUnsigned(text, from, after - 1)
     end
-    from = from + WIDTHS[code]
+    from = after
   end
-  return unpack(numbers)
+  values[#values + 1] = from
+  return unpack(values)
 end

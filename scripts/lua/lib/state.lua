@@ -65,7 +65,12 @@ end
 local function clock()
   if not now then
     local time = redis.pcall('TIME')
-    now = time.err and estimateOrFail(time.err) or time[1] * 1000 + math.floor(time[2] / 1000)
+    if time.err then
+      now = estimateOrFail(time.err)
+    else
+      local micros = time[2] + 0
+      now = time[1] * 1000 + (micros - micros % 1000) / 1000
+    end
   end
   return now
 end

@@ -34,7 +34,11 @@ end
 
 -- Stores a value, and the TTL unless the options say KEEPTTL. old is the entry that it replaces.
 local function storeString(key, o, version, value, old)
-  local deadline, entry = o.keepttl and 0 or deadlineOf(o), encode(version, 0, false, value)
+  local deadline = 0
+  if not o.keepttl then
+    deadline = deadlineOf(o)
+  end
+  local entry = encode(version, 0, false, value)
   if old and not o.flags then
     call('HSET', key.name, STRING_FIELD, entry)
   else

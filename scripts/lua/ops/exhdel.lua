@@ -1,5 +1,23 @@
+-- deleteFields for one field, which takes none of its lists.
+local function deleteField(key, field)
+  local entry = fetch(key, HASH, field)
+  if not entry then
+    return 0
+  end
+  local version, deadline = decode(entry)
+  if version and isDue(deadline) then
+    retire(key, {field})
+    return 0
+  end
+  removeFields(key, {field})
+  return 1
+end
+
 -- Arguments: fields. Result: how many were deleted. A damaged field can be deleted.
 function ops.exhdel(_, key, first, last)
+  if first == last then
+    return deleteField(key, args[first])
+  end
   return deleteFields(key, first, last, 1)
 end
 

@@ -4,7 +4,8 @@ local CROSSED_BOUNDS = 'ERR min value is bigger than max value'
 
 -- sum is addInteger or a function like it.
 local function incrementField(o, key, first, sum)
-  local field, deadline, noactive = args[first], deadlineOf(o), o.noactive
+  local field, noactive = args[first], o.noactive
+  local deadline = deadlineOf(o)
   local was, wasDeadline, wasNoactive, start, entry = loadField(key, field)
   local text, result = sum(o, was and string.sub(entry, start) or o.def or '0', args[first + 1])
   local version = nextVersion(o, was)
@@ -27,11 +28,14 @@ function ops.exhincrby_plain(o, key, first)
   local field, amount, time = args[first], args[first + 1], o.time
   local deadline = time == 0 and 0 or (now or clock()) + time
   local reply = call('HMGET', key.name, MARKER, field)
-  local header = (reply[1] == HASH or isLargeMarker(reply[1])) and nextHeader(reply[2], deadline)
-  local sum = header and addSmall(reply[2], 12, amount)
-  if sum and #field < SMALL_PAYLOAD - 11 then
-    call('HSET', key.name, field, header .. string.format('%d', sum))
-    return sum
+  local entry = reply[2]
+  local header = nextHeader(entry, deadline)
+  if header and (reply[1] == HASH and #field < SMALL_PAYLOAD - 11 or isLargeMarker(reply[1])) then
+    local sum = addSmall(entry, 12, amount)
+    if sum then
+      call('HSET', key.name, field, header .. string.format('%d', sum))
+      return sum
+    end
   end
   key.read = reply
   return ops.exhincrby(o, key, first)

@@ -1,6 +1,7 @@
 -- Arguments: field, value. Result: 1 new, 0 overwritten, -1 stopped by NX or XX.
 function ops.exhset(o, key, first)
-  local field, deadline, noactive = args[first], deadlineOf(o), o.noactive
+  local field, noactive = args[first], o.noactive
+  local deadline = deadlineOf(o)
   local was, wasDeadline, wasNoactive = loadField(key, field)
   if o.nx and was or o.xx and not was then
     return -1
@@ -19,9 +20,8 @@ function ops.exhset_plain(o, key, first)
   local field, value, time = args[first], args[first + 1], o.time
   local deadline = time == 0 and 0 or (now or clock()) + time
   local reply = call('HMGET', key.name, MARKER, field)
-  local header = (reply[1] == HASH and #field + #value <= SMALL_PAYLOAD or isLargeMarker(reply[1]))
-    and nextHeader(reply[2], deadline)
-  if header then
+  local header = nextHeader(reply[2], deadline)
+  if header and (reply[1] == HASH and #field + #value <= SMALL_PAYLOAD or isLargeMarker(reply[1])) then
     return call('HSET', key.name, field, header .. value)
   end
   key.read = reply

@@ -28,8 +28,11 @@ end
 
 function ops.exincrby_plain(o, key, first)
   local reply = call('HMGET', key.name, MARKER, STRING_FIELD)
-  local header = reply[1] == STRING and nextHeader(reply[2], 0)
-  local sum = header and addSmall(reply[2], 12, args[first])
+  local old, sum = reply[2], nil
+  local header = nextHeader(old, 0)
+  if header and reply[1] == STRING then
+    sum = addSmall(old, 12, args[first])
+  end
   if not sum then
     key.read = reply
     return ops.exincrby(o, key, first)
@@ -37,7 +40,7 @@ function ops.exincrby_plain(o, key, first)
   local deadline = o.time == 0 and 0 or (now or clock()) + o.time
   key.marker = STRING
   call('HSET', key.name, STRING_FIELD, header .. string.format('%d', sum))
-  setStringDeadline(key, deadline, reply[2])
+  setStringDeadline(key, deadline, old)
   return sum
 end
 

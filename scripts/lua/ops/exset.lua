@@ -11,14 +11,15 @@ end
 
 function ops.exset_plain(o, key, first)
   local reply = call('HMGET', key.name, MARKER, STRING_FIELD)
-  local header = reply[1] == STRING and nextHeader(reply[2], 0)
-  if not header then
+  local old = reply[2]
+  local header = nextHeader(old, 0)
+  if not header or reply[1] ~= STRING then
     key.read = reply
     return ops.exset(o, key, first)
   end
   local deadline = o.time == 0 and 0 or (now or clock()) + o.time
   key.marker = STRING
   call('HSET', key.name, STRING_FIELD, header .. args[first])
-  setStringDeadline(key, deadline, reply[2])
+  setStringDeadline(key, deadline, old)
   return OK
 end

@@ -15,7 +15,7 @@
 -- is an expiry stream. With one, KEYS and ARGV end as lib/events.lua describes.
 local HEADER_SIZE = 38
 
--- SINGLE is a batch of one operation, with a detail, that is not a native command and needs no time told.
+-- SINGLE is a batch of one operation that is not a native command and needs no time told.
 local BATCH, DRY_RUN, SINGLE = 0, 2, 3
 
 -- If the first operation is certain to add data, its success shows all that the probe would.
@@ -30,28 +30,26 @@ local registryKey = dueKey and KEYS[2]
 -- A record stands for a run of operations that differ only in their keys and arguments. It has a byte each for:
 --   the operation's number, and how many there are
 --   how far each one's key is from the key before in KEYS, and how many arguments each has
---   whether a detail follows
+--   its options: none, those of the detail that follows, or those of the detail before
 --   whether it may run at maxmemory
 --   whether it is a native command: 1 with its key in the arguments, 2 with that only in KEYS
 local RECORD_SIZE, FREES, NATIVE = 7, 5, 6
+local NO_DETAIL, NEW_DETAIL = 0, 1
 
 -- A detail holds the key step and the number of arguments at full size; where the options
--- are in ARGV (0 for none); and o.time. The options and the time last until the next detail.
+-- are in ARGV (0 for none); and o.time.
 local DETAIL, DETAIL_SIZE = '>IIId', 20
 
 -- A batch stops once its results are this large.
 local MOST_GATHERED = 2 ^ 20
 
-local optionsByIndex = {}
-
+-- Returns the options at that index of ARGV, where each name and each value ends with a NUL.
 local function optionsAt(index)
-  local o = optionsByIndex[index]
-  if not o then
-    o = {time = 0}
-    for name, value in string.gmatch(args[index], ' (%l+)=(%S*)') do
-      o[name] = value
-    end
-    optionsByIndex[index] = o
+  local o, text, at = {time = 0, absolute = nil, module = nil}, args[index] or '', 1
+  while at < #text do
+    local name, value, after = structUnpack('ss', text, at)
+    o[name] = value
+    at = after
   end
   return o
 end
@@ -81,9 +79,9 @@ local function allowsNativeCommands()
   local program, allows = args[1], redis.acl_check_cmd
   local at, keyIndex, last = HEADER_SIZE + 1, 0, 1
   while allows and at < #program do
-    local _, count, keyStep, width, detailed, _, native = string.byte(program, at, at + NATIVE)
+    local _, count, keyStep, width, detail, _, native = string.byte(program, at, at + NATIVE)
     at = at + RECORD_SIZE
-    if detailed == 1 then
+    if detail == NEW_DETAIL then
       keyStep, width = structUnpack(DETAIL, program, at)
       at = at + DETAIL_SIZE
     end
@@ -118,33 +116,39 @@ local function mustStop(recordAt, message)
     or native and (string.find(message, 'The user executing the script') or string.find(message, 'ACL failure'))
 end
 
--- Runs the operations that have no result yet. An error ends it, and cursor then tells where to go on:
--- at the current record, which so many results came before, with these options, behind this last argument.
+-- Runs the operations that have no result yet. An error ends it, and cursor then tells where to go on: at the
+-- current record, which so many results came before, with the latest detail's options, behind this last argument.
 local function runRest(cursor, key, results, refusal, mostGathered)
-  local program, keys, byte = args[1], KEYS, string.byte
-  local at, o, last, keyIndex, done = cursor.at, cursor.o, cursor.last, key.at, #results
-  local ran = done - cursor.before
-  while at < #program do
-    local number, count, keyStep, width, detailed, frees = byte(program, at, at + FREES)
+  local program, keys, byte, withSides = args[1], KEYS, string.byte, dueKey
+  local at, detailed, last, keyIndex, done = cursor.at, cursor.detailed, cursor.last, key.at, #results
+  local ran, size, noOptions, optionsByIndex = done - cursor.before, #program, {time = 0}, cursor.optionsByIndex
+  while at < size do
+    local number, count, keyStep, width, detail, frees = byte(program, at, at + FREES)
     cursor.at = at
     cursor.before = done - ran
     at = at + RECORD_SIZE
-    if detailed == 1 then
+    if detail == NEW_DETAIL then
       local optionsIndex, time
       keyStep, width, optionsIndex, time = structUnpack(DETAIL, program, at)
       at = at + DETAIL_SIZE
-      o = optionsIndex == 0 and cursor.noOptions or optionsAt(optionsIndex)
-      o.time = time
-      cursor.o = o
+      detailed = optionsByIndex[optionsIndex]
+      if not detailed then
+        detailed = optionsAt(optionsIndex)
+        optionsByIndex[optionsIndex] = detailed
+      end
+      detailed.time = time
+      cursor.detailed = detailed
     end
+    local o = detail == NO_DETAIL and noOptions or detailed
     local op = refusal and frees == 0 and refuse(refusal) or ops[number]
     for _ = ran + 1, count do
       if keyStep ~= 0 then
         keyIndex = keyIndex + keyStep
         key.name = keys[keyIndex]
         key.at = keyIndex
-        if dueKey then
-          key.deadlines, key.order = keys[keyIndex + 1], keys[keyIndex + 2]
+        if withSides then
+          key.deadlines = keys[keyIndex + 1]
+          key.order = keys[keyIndex + 2]
         end
       end
       local first = last + 1
@@ -160,29 +164,26 @@ local function runRest(cursor, key, results, refusal, mostGathered)
   end
 end
 
--- Returns the results, or nil if a transaction turns out to be refused.
+-- Returns the results, of which there are none if a transaction turns out to be refused.
 local function runAll(mode, probe, refusal)
-  local noOptions = {time = 0}
-  local cursor = {at = HEADER_SIZE + 1, before = 0, o = noOptions, last = 1, noOptions = noOptions}
+  local cursor = {at = HEADER_SIZE + 1, before = 0, detailed = false, last = 1, optionsByIndex = {}}
   local key = {name = false, at = 0, deadlines = nil, order = nil, marker = false, read = false}
-  local results = {nil, nil} -- This has room for one result and the trailer.
-  while true do
-    local finished, failure = pcall(runRest, cursor, key, results, refusal, mode == BATCH and MOST_GATHERED or 2 ^ 53)
-    if finished then
-      return results
-    end
+  local results = {nil, nil, nil, nil} -- Growing a table is slow.
+  local mostGathered = mode == BATCH and MOST_GATHERED or 2 ^ 53
+  local finished, failure = pcall(runRest, cursor, key, results, refusal, mostGathered)
+  while not finished do
     local message = errorText(failure)
     if probe == PROBE_IF_FIRST_FAILS and #results == 0 then
       refusal = asRefusal(message) or probeWrites()
     end
-    if mode ~= BATCH and refusal then
-      return nil
-    elseif mode == BATCH and mustStop(cursor.at, message) then
-      return results
+    if mode ~= BATCH and refusal or mode == BATCH and mustStop(cursor.at, message) then
+      break
     end
     key.read = false
     results[#results + 1] = {err = message}
+    finished, failure = pcall(runRest, cursor, key, results, refusal, mostGathered)
   end
+  return (finished or mode == BATCH) and results or {}
 end
 
 local function trailer(withTime)
@@ -203,15 +204,23 @@ local function runProgram()
       return {0}
     end
   end
-  local results = mode == DRY_RUN and {1} or runAll(mode, probe, refusal) or {}
-  results[#results + 1] = trailer(withTime == 1)
+  if mode == DRY_RUN then
+    return {1, 0}
+  end
+  local results = runAll(mode, probe, refusal)
+  local last = trailer(withTime == 1)
+  results[#results + 1] = last
   return results
 end
 
 -- runProgram for the mode SINGLE, which is how a client that waits for each reply writes.
 -- Without the loop's state and the array of results, such a call takes Redis less time.
 local function runSingle()
-  local number, keyIndex, width, optionsIndex, time = structUnpack('>BxxxxxxIIId', args[1], HEADER_SIZE + 1)
+  local number, _, keyIndex, width, detail = string.byte(args[1], HEADER_SIZE + 1, HEADER_SIZE + FREES)
+  local optionsIndex, time = 0, 0
+  if detail == NEW_DETAIL then
+    keyIndex, width, optionsIndex, time = structUnpack(DETAIL, args[1], HEADER_SIZE + RECORD_SIZE + 1)
+  end
   local o = optionsIndex == 0 and {time = 0} or optionsAt(optionsIndex)
   o.time = time
   local key = {name = KEYS[keyIndex], at = keyIndex, marker = false, read = false,
