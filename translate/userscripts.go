@@ -50,14 +50,25 @@ func (s *userScripts) planCall(p *plan.Plan, lookUp func([]byte) *script.Wrapped
 	if !ok || count < 0 || count > int64(len(args)-3) {
 		return
 	}
-	keys := args[3 : 3+count]
 	if count > 0 {
-		p.RouteBy(keys[0])
+		p.RouteBy(args[3])
 	}
 	wrapped := lookUp(args[1])
 	if wrapped == nil {
 		return
 	}
+	form := wrapped.FormFor(bringsText(p) || p.Rights().Scripts)
+	// The calls of one flight have the same form, and must keep it if they are planned again.
+	p.Translate = func(p *plan.Plan) { s.planWrapped(p, form, int(count)) }
+	p.Translate(p)
+}
+
+func bringsText(p *plan.Plan) bool { return !strings.HasPrefix(p.Request.Command.Name, "evalsha") }
+
+// planWrapped plans a call that has count keys.
+func (s *userScripts) planWrapped(p *plan.Plan, wrapped *script.Wrapped, count int) {
+	args := p.Request.Args
+	keys := args[3 : 3+count]
 	// The services that limit a command's words are all sharded.
 	noRoomForIndexes := p.Request.Sharded && (count == 0 || count > script.MostIndexedKeys)
 	p.WithoutIndexes = p.WithoutIndexes || noRoomForIndexes || !p.Rights().Indexes
@@ -72,7 +83,7 @@ func (s *userScripts) planCall(p *plan.Plan, lookUp func([]byte) *script.Wrapped
 		p.Step.Commands = p.Scratch
 	}
 	// NOSCRIPT in the middle of a transaction would leave half of it undone.
-	encode(p.Request.InTransaction)
+	encode(p.Request.InTransaction || wrapped.IsFirstForm() && bringsText(p))
 	p.Step.Script = wrapped.Script
 	p.Step.SendText = func() { encode(true) }
 	p.Step.Indexed = keys
@@ -94,6 +105,7 @@ func (s *userScripts) planLoad(p *plan.Plan) {
 		if reply := resp.Value(r.In); reply.IsError() {
 			r.Out = s.cache.AppendReply(r.Out, wrapped, reply)
 		} else {
+			wrapped.NoteLoaded()
 			s.cache.Add(wrapped)
 			r.Out = resp.AppendBulk(r.Out, wrapped.UserSHA)
 		}

@@ -1,26 +1,51 @@
 package script
 
 import (
-	"bytes"
-	"container/list"
 	"encoding/binary"
 	"math"
-	"regexp"
 	"strings"
-	"sync"
+	"sync/atomic"
 
 	"github.com/tairproxy/tairproxy/internal/format"
 	"github.com/tairproxy/tairproxy/internal/resp"
 )
 
-// maxWrappedBytes bounds the cache. A script that falls out gets NOSCRIPT, as after a restart.
-const maxWrappedBytes = 32 << 20
-
 // Wrapped is a user's script with run/shim.lua in front of it.
+//
+// Redis keeps every script that it has run, and some applications make a new one for each EVAL. So the
+// first call runs a form that gets the shim as an argument, and takes Redis no more memory than the user's text.
 type Wrapped struct {
 	*Script
 	// UserSHA is that of the user's own text.
 	UserSHA string
+
+	// firstForm is that form. Only it has a shim.
+	firstForm *Wrapped
+	shim      string
+
+	called, loaded atomic.Bool
+}
+
+// FormFor returns the form in which to send a call. mayLoad says that the caller can send Redis a script's text.
+func (w *Wrapped) FormFor(mayLoad bool) *Wrapped {
+	if w.loaded.Load() || w.called.Swap(true) && mayLoad {
+		return w
+	}
+	return w.firstForm
+}
+
+// IsFirstForm reports whether w takes the shim as an argument.
+func (w *Wrapped) IsFirstForm() bool { return w.shim != "" }
+
+// NoteLoaded says that SCRIPT LOAD has given Redis w, so that no call needs the first form.
+func (w *Wrapped) NoteLoaded() { w.loaded.Store(true) }
+
+// size returns about how much of the proxy's memory w takes.
+func (w *Wrapped) size() int {
+	if w.firstForm == nil {
+		return len(w.Source)
+	}
+	return len(w.Source) + len(w.firstForm.Source)
 }
 
 // Needs says what a user's script needs of the shim.
@@ -40,11 +65,19 @@ func Wrap(user *Script, needs Needs) *Wrapped {
 		end := strings.IndexByte(text, '\n') + 1
 		shebang, text = text[:end], text[end:]
 	}
-	// The prelude has no line break, so errors give the user's own line numbers.
 	shim := linkShim(catalog(), needs)
-	prelude := "local redis,KEYS=(function()" + shim + " end)();local server=redis;"
-	return &Wrapped{Script: New(shebang + prelude + text), UserSHA: user.SHA}
+	whole := New(shebang + beforeShim + shim + afterShim + text)
+	shimAt := len(shebang) + len(beforeShim)
+	first := &Wrapped{Script: New(shebang + shimFromArgument + text), UserSHA: user.SHA, shim: whole.Source[shimAt : shimAt+len(shim)]}
+	return &Wrapped{Script: whole, UserSHA: user.SHA, firstForm: first}
 }
+
+// What stands in front of the user's text has no line break, so errors give the user's own line numbers.
+const (
+	beforeShim       = "local redis,KEYS=(function()"
+	afterShim        = " end)();local server=redis;"
+	shimFromArgument = "local redis,KEYS=loadstring(ARGV[1],'@user_script')();table.remove(ARGV,1);local server=redis;"
+)
 
 // UserCall is one run of a wrapped script.
 type UserCall struct {
@@ -81,6 +114,12 @@ func (c *UserCall) Append(dst []byte) []byte {
 		keys += added
 		args++
 	}
+	// The shim unfolds the arguments, so it must not be folded itself.
+	unfoldable := keys
+	if c.Script.IsFirstForm() {
+		args++
+		unfoldable++
+	}
 	start, words := len(dst), 3+keys+args
 	dst = resp.AppendLength(dst, '*', words)
 	name, body := "evalsha", c.Script.SHA
@@ -101,6 +140,9 @@ func (c *UserCall) Append(dst []byte) []byte {
 		}
 	}
 	dst = append(dst, eventKeys...)
+	if c.Script.IsFirstForm() {
+		dst = resp.AppendBulk(dst, c.Script.shim)
+	}
 	for _, arg := range c.Args {
 		dst = resp.AppendBulk(dst, arg)
 	}
@@ -112,97 +154,5 @@ func (c *UserCall) Append(dst []byte) []byte {
 	own = binary.BigEndian.AppendUint32(own, uint32(c.DB))
 	own = binary.BigEndian.AppendUint64(own, math.Float64bits(float64(c.Now)))
 	own = append(appendNonce(own), flag(c.Stream.On()))
-	return fold(resp.AppendBulk(dst, own), start, words, keys)
-}
-
-// Cache holds wrapped scripts by the SHA-1 of the user's text. Redis never
-// sees that text, so it can never run the script without the shim.
-// The zero value is ready to use.
-type Cache struct {
-	mu     sync.Mutex
-	bySHA  map[string]*list.Element
-	recent list.List // of *Wrapped
-	bytes  int
-}
-
-// Find returns nil for a script that the cache does not hold.
-func (c *Cache) Find(sha []byte) *Wrapped {
-	var buffer [40]byte
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	element := c.bySHA[string(resp.AppendLower(buffer[:0], sha))]
-	if element == nil {
-		return nil
-	}
-	c.recent.MoveToFront(element)
-	return element.Value.(*Wrapped)
-}
-
-// Add keeps w, and drops the least recently used scripts if the cache is full.
-func (c *Cache) Add(w *Wrapped) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.bySHA[w.UserSHA] != nil {
-		return
-	}
-	if c.bySHA == nil {
-		c.bySHA = map[string]*list.Element{}
-	}
-	c.bySHA[w.UserSHA] = c.recent.PushFront(w)
-	c.bytes += len(w.Source)
-	for c.bytes > maxWrappedBytes && c.recent.Len() > 1 {
-		c.remove(c.recent.Back())
-	}
-}
-
-func (c *Cache) remove(element *list.Element) {
-	w := c.recent.Remove(element).(*Wrapped)
-	delete(c.bySHA, w.UserSHA)
-	c.bytes -= len(w.Source)
-}
-
-// Flush empties the cache.
-func (c *Cache) Flush() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	clear(c.bySHA)
-	c.recent.Init()
-	c.bytes = 0
-}
-
-// Before Redis 7, a command's error comes behind the script's name. It is put in front, where clients look for it.
-var buriedError = regexp.MustCompile(`^-ERR Error running script \(call to f_(\w+)\): (@user_script:\d+): ([A-Z]+ .*?) ?\r\n`)
-
-// AppendReply appends what Redis said of w, under the name that the user knows.
-// It drops a script that does not compile from the cache, as Redis does.
-func (c *Cache) AppendReply(dst []byte, w *Wrapped, reply resp.Value) []byte {
-	if reply.Kind() == '-' {
-		reply = bytes.ReplaceAll(reply, []byte(w.SHA), []byte(w.UserSHA))
-		reply = buriedError.ReplaceAll(reply, []byte("-$3 script: $1, on $2.\r\n"))
-	}
-	if reply.Fails("ERR Error compiling script") {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if element := c.bySHA[w.UserSHA]; element != nil {
-			c.remove(element)
-		}
-	}
-	return append(dst, reply...)
-}
-
-// AppendExists appends the reply to SCRIPT EXISTS of shas, given Redis's own.
-func (c *Cache) AppendExists(dst []byte, shas [][]byte, reply resp.Value) []byte {
-	if reply.IsError() {
-		return append(dst, reply...)
-	}
-	dst = resp.AppendLength(dst, '*', reply.Len())
-	answers := reply.Items()
-	for _, sha := range shas {
-		answer := answers.Next()
-		if c.Find(sha) != nil {
-			answer = resp.Integer(1)
-		}
-		dst = append(dst, answer...)
-	}
-	return dst
+	return fold(resp.AppendBulk(dst, own), start, words, unfoldable)
 }

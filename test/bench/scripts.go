@@ -6,29 +6,43 @@ import (
 	"github.com/tairproxy/tairproxy/test/internal/harness"
 )
 
-var userScripts = []struct{ title, source string }{
-	{"EXGET", "return redis.call('EXGET', KEYS[1])"},
-	{"EXHGET", "return redis.call('EXHGET', KEYS[1], 'f')"},
-	{"EXSET", "return redis.call('EXSET', KEYS[1], 'v')"},
-	{"EXHINCRBY", counterScript},
-	{"EXHSET", "return redis.call('EXHSET', KEYS[1], 'f', 'v')"},
-	{"EXHSET EX", "return redis.call('EXHSET', KEYS[1], 'f', 'v', 'EX', 60)"},
-	{"EXHSET and a command named at run time", "redis.call('EXHSET', KEYS[1], 'f', 'v') return redis.call(ARGV[1], KEYS[1])"},
-	{
-		"Six kinds of write and a command named at run time",
-		"return redis.call(ARGV[1], KEYS[1]) -- EXHSET EXHMSET EXHINCRBYFLOAT EXHDEL EXINCRBY EXHMSETWITHOPTS",
-	},
+const (
+	scriptWithTTL = "return redis.call('EXHSET', KEYS[1], 'f', 'v', 'EX', 60)"
+	widestScript  = "return redis.call(ARGV[1], KEYS[1]) -- EXHSET EXHMSET EXHINCRBYFLOAT EXHDEL EXINCRBY EXHMSETWITHOPTS"
+)
+
+// userScript is a script, and how a client gives it to Redis.
+type userScript struct {
+	title, source string
+	command       func(source string) []string
+}
+
+func loadScript(source string) []string { return []string{"SCRIPT", "LOAD", source} }
+
+func runScriptOnce(source string) []string { return []string{"EVAL", source, "1", "k", "EXHLEN"} }
+
+var userScripts = []userScript{
+	{"EXHSET EX, run once", scriptWithTTL, runScriptOnce},
+	{"Six kinds of write and a command named at run time, run once", widestScript, runScriptOnce},
+	{"EXGET", "return redis.call('EXGET', KEYS[1])", loadScript},
+	{"EXHGET", "return redis.call('EXHGET', KEYS[1], 'f')", loadScript},
+	{"EXSET", "return redis.call('EXSET', KEYS[1], 'v')", loadScript},
+	{"EXHINCRBY", counterScript, loadScript},
+	{"EXHSET", "return redis.call('EXHSET', KEYS[1], 'f', 'v')", loadScript},
+	{"EXHSET EX", scriptWithTTL, loadScript},
+	{"EXHSET and a command named at run time", "redis.call('EXHSET', KEYS[1], 'f', 'v') return redis.call(ARGV[1], KEYS[1])", loadScript},
+	{"Six kinds of write and a command named at run time", widestScript, loadScript},
 }
 
 func (b *bench) scripts() {
 	const copies = 50
 	b.heading("Users' scripts", fmt.Sprintf("Redis's memory, Lua's included, for each of %d distinct scripts that call these commands. "+
-		"`--release` adds the comparison. Lower is better.", copies))
+		"They are loaded, unless it says otherwise. `--release` adds the comparison. Lower is better.", copies))
 	ours := b.tairproxy()
 	if b.Release == "" {
 		b.table("Measure", "tairproxy", "Target")
 		for _, s := range userScripts {
-			b.figure(s.title, b.kilobytesPerScript(ours, s.source, copies), " KB", noTarget)
+			b.figure(s.title, b.kilobytesPerScript(ours, s, copies), " KB", noTarget)
 		}
 		return
 	}
@@ -39,11 +53,11 @@ func (b *bench) scripts() {
 	b.ratios(ours.name, release.name)
 	for _, s := range userScripts {
 		b.ratio("Memory of a script with "+s.title,
-			b.kilobytesPerScript(ours, s.source, copies), b.kilobytesPerScript(release, s.source, copies), " KB", atMost(0.5))
+			b.kilobytesPerScript(ours, s, copies), b.kilobytesPerScript(release, s, copies), " KB", atMost(0.5))
 	}
 }
 
-func (b *bench) kilobytesPerScript(s *subject, source string, copies int) sample {
+func (b *bench) kilobytesPerScript(s *subject, script userScript, copies int) sample {
 	used := func() float64 {
 		s.nodes[0].Must("EVAL", "collectgarbage() return 1", "0")
 		info := s.nodes[0].Must("INFO", "memory")
@@ -51,7 +65,7 @@ func (b *bench) kilobytesPerScript(s *subject, source string, copies int) sample
 	}
 	before := used()
 	for i := range copies {
-		s.client.Must("SCRIPT", "LOAD", fmt.Sprintf("local copy = %d %s", i, source))
+		s.client.Must(script.command(fmt.Sprintf("local copy = %d %s", i, script.source))...)
 	}
 	return sample{(used() - before) / float64(copies) / 1000}
 }

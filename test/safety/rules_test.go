@@ -1,6 +1,8 @@
 package safety
 
 import (
+	"crypto/sha1"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -154,6 +156,24 @@ func TestRulesThatForbidScriptsLeaveNativeCommandsWorking(t *testing.T) {
 		DBSIZE -> :1
 		DEL app:g -> :1
 		EXHSET app:x f v -> -NOPERM ...`)
+}
+
+func TestAUserWithoutEVALRunsTheScriptsThatAnotherHasSent(t *testing.T) {
+	s := startLocked(t)
+	s.addUser("caller", "~* +@all -eval")
+	root, caller := s.dial(), s.login("caller")
+	root.Must("AUTH", rootPassword)
+	for name, send := range map[string]func(script string){
+		"loaded":    func(script string) { root.Must("SCRIPT", "LOAD", script) },
+		"run-once":  func(script string) { root.Must("EVAL", script, "1", "other") },
+		"run-twice": func(script string) { root.Pipeline(slices.Repeat([][]string{{"EVAL", script, "1", "other"}}, 2)...) },
+	} {
+		script := "return redis.call('exhincrby', KEYS[1], '" + name + "', 1)"
+		send(script)
+		for i := 1; i <= 3; i++ {
+			caller.Expect(fmt.Sprintf("EVALSHA %x 1 k", sha1.Sum([]byte(script))), fmt.Sprint(":", i))
+		}
+	}
 }
 
 // The proxy reads more than these commands name, which must not cost a user the commands themselves.
