@@ -17,7 +17,7 @@ import (
 // A call inside a larger expression stays a call.
 
 // inlinedHelpers lists those helpers. None may define a function, return from a loop, or take "...".
-var inlinedHelpers = strings.Fields(`runAll trailer nextHeader addSmall
+var inlinedHelpers = strings.Fields(`runSingle runProgram runAll optionsAt trailer nextHeader addSmall
 	fetch checkKind decode encode deadlineOf nextVersion isDue scoreOf
 	loadField storeField indexKey loadString storeString setStringDeadline addInteger incrementField deleteField`)
 

@@ -20,7 +20,7 @@ import (
 // In the sources, ops is that table. Operations have the same number in every script.
 
 // eager lists the definitions that a call of one write nearly always uses, which cost less up front.
-var eager = strings.Fields("runSingle earliest expiredCount clock OK")
+var eager = strings.Fields("runCall earliest expiredCount clock OK")
 
 const lazyTable = "_"
 

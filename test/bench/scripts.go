@@ -35,7 +35,7 @@ var userScripts = []userScript{
 }
 
 func (b *bench) scripts() {
-	const copies = 50
+	const copies = 400
 	b.heading("Users' scripts", fmt.Sprintf("Redis's memory, Lua's included, for each of %d distinct scripts that call these commands. "+
 		"They are loaded, unless it says otherwise. `--release` adds the comparison. Lower is better.", copies))
 	ours := b.tairproxy()
@@ -59,10 +59,14 @@ func (b *bench) scripts() {
 
 func (b *bench) kilobytesPerScript(s *subject, script userScript, copies int) sample {
 	used := func() float64 {
-		s.nodes[0].Must("EVAL", "collectgarbage() return 1", "0")
+		// Each collection halves the buffers that Lua no longer needs.
+		s.nodes[0].Must("EVAL", "for i = 1, 16 do collectgarbage() end", "0")
 		info := s.nodes[0].Must("INFO", "memory")
 		return b.float(info.Field("used_memory")) + b.float(info.Field("used_memory_lua"))
 	}
+	s.client.Must("SCRIPT", "FLUSH")
+	// The first one also makes the strings that all of them share.
+	s.client.Must(script.command(script.source)...)
 	before := used()
 	for i := range copies {
 		s.client.Must(script.command(fmt.Sprintf("local copy = %d %s", i, script.source))...)

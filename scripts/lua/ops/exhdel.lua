@@ -9,7 +9,7 @@ local function deleteField(key, field)
     retire(key, {field})
     return 0
   end
-  removeFields(key, {field})
+  removeFields(key, {field}, call('HLEN', key.name) - 2)
   return 1
 end
 

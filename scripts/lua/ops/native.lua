@@ -34,11 +34,15 @@ end
 -- The same for a command that begins with its key, which the arguments leave out.
 function ops.keyed(_, key, first, last)
   local reply = call(args[first], key.name, unpack(args, first + 1, last))
-  if reply == 1 or reply == 0 then
+  if reply == 1 or reply == 0 or not reply then
     return reply
-  elseif type(reply) ~= 'number' then
-    return gather(reply)
-  elseif reply >= 2 ^ 53 or reply <= -2 ^ 53 then
+  end
+  local replyType = type(reply)
+  if replyType == 'string' then
+    gatheredBytes = gatheredBytes + #reply
+  elseif replyType == 'table' and #reply > 0 then
+    gather(reply)
+  elseif replyType == 'number' and (reply >= 2 ^ 53 or reply <= -2 ^ 53) then
     return exactCounter(reply, args[first], key, args[first + 1])
   end
   return reply

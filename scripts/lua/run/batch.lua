@@ -45,7 +45,10 @@ local MOST_GATHERED = 2 ^ 20
 
 -- Returns the options at that index of ARGV, where each name and each value ends with a NUL.
 local function optionsAt(index)
-  local o, text, at = {time = 0, absolute = nil, module = nil}, args[index] or '', 1
+  if index == 0 then
+    return {time = 0}
+  end
+  local o, text, at = {time = 0, absolute = nil, module = nil}, args[index], 1
   while at < #text do
     local name, value, after = structUnpack('ss', text, at)
     o[name] = value
@@ -121,7 +124,7 @@ end
 local function runRest(cursor, key, results, refusal, mostGathered)
   local program, keys, byte, withSides = args[1], KEYS, string.byte, dueKey
   local at, detailed, last, keyIndex, done = cursor.at, cursor.detailed, cursor.last, key.at, #results
-  local ran, size, noOptions, optionsByIndex = done - cursor.before, #program, {time = 0}, cursor.optionsByIndex
+  local ran, size, noOptions, optionsByIndex = done - cursor.before, #program, {time = 0}, {[0] = false}
   while at < size do
     local number, count, keyStep, width, detail, frees = byte(program, at, at + FREES)
     cursor.at = at
@@ -166,9 +169,10 @@ end
 
 -- Returns the results, of which there are none if a transaction turns out to be refused.
 local function runAll(mode, probe, refusal)
-  local cursor = {at = HEADER_SIZE + 1, before = 0, detailed = false, last = 1, optionsByIndex = {}}
+  local cursor = {at = HEADER_SIZE + 1, before = 0, detailed = false, last = 1}
   local key = {name = false, at = 0, deadlines = nil, order = nil, marker = false, read = false}
-  local results = {nil, nil, nil, nil} -- Growing a table is slow.
+  -- Growing a table is slow.
+  local results = {nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil}
   local mostGathered = mode == BATCH and MOST_GATHERED or 2 ^ 53
   local finished, failure = pcall(runRest, cursor, key, results, refusal, mostGathered)
   while not finished do
@@ -221,7 +225,7 @@ local function runSingle()
   if detail == NEW_DETAIL then
     keyIndex, width, optionsIndex, time = structUnpack(DETAIL, args[1], HEADER_SIZE + RECORD_SIZE + 1)
   end
-  local o = optionsIndex == 0 and {time = 0} or optionsAt(optionsIndex)
+  local o = optionsAt(optionsIndex)
   o.time = time
   local key = {name = KEYS[keyIndex], at = keyIndex, marker = false, read = false,
     deadlines = dueKey and KEYS[keyIndex + 1], order = dueKey and KEYS[keyIndex + 2]}
@@ -236,8 +240,19 @@ local function runSingle()
   return (isArray or earliest ~= 0) and {result, earliest} or result
 end
 
--- The work is in functions because, after an error, the embedded store's Lua
+-- The work is in a function because, after an error, the embedded store's Lua
 -- parts a chunk's own locals from the upvalues that the operations see.
+local function runCall()
+  local mode, withIndexes = string.byte(args[1], 1, 2)
+  if withIndexes == 1 then
+    dueKey = KEYS[1]
+  end
+  if mode == SINGLE then
+    return runSingle()
+  end
+  return runProgram()
+end
+
 args = ARGV
 if #KEYS + #args == FOLDED_LENGTH then
   unfoldArguments()
@@ -247,10 +262,4 @@ if rawget(_G, 'struct') then
 else
   call, structPack, structUnpack = callStandIn, packStandIn, unpackStandIn
 end
-do
-  local mode, withIndexes = string.byte(ARGV[1], 1, 2)
-  if withIndexes == 1 then
-    dueKey = KEYS[1]
-  end
-  return (mode == SINGLE and runSingle or runProgram)()
-end
+return runCall()
