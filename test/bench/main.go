@@ -72,6 +72,7 @@ var sections = []section{
 	{"mixes", (*bench).mixes},
 	{"floor", (*bench).floor},
 	{"repeated", (*bench).repeated},
+	{"lone", (*bench).lone},
 	{"delay", (*bench).delay},
 	{"hexpire", (*bench).hexpire},
 	{"guard", (*bench).guard},

@@ -91,9 +91,8 @@ function ops.hsetone(o, key, first)
     key.marker = false
     return setEachField(key, draftForWrite(key, first, first, 2), first, first, deadline)
   end
-  local header = (reply[1] == HASH and #field + #value <= SMALL_PAYLOAD or isLargeMarker(reply[1]))
-    and nextHeader(reply[2], deadline)
-  if header then
+  local header = nextHeader(reply[2], deadline)
+  if header and (reply[1] == HASH and #field + #value <= SMALL_PAYLOAD or isLargeMarker(reply[1])) then
     return call('HSET', key.name, field, header .. value)
   end
   key.read = reply
