@@ -17,7 +17,7 @@
 --
 -- ops.name_plain is a short cut. The proxy calls it in place of ops.name when there is
 -- no option but a time to live. It overwrites a live value, and hands any other case
--- to ops.name. That saves a quarter of Redis's time, which the benchmark's targets need.
+-- to ops.name. That saves 14% to 28% of Redis's work, which the benchmark's targets need.
 
 local args
 
