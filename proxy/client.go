@@ -121,7 +121,7 @@ func (c *client) isDrained() bool {
 // process plans and sends the commands that have been read, and those that are read while it waits.
 func (c *client) process() {
 	for unread := -1; unread != len(c.input.buffer.Bytes()); {
-		now := time.Now()
+		now := upstream.Present()
 		c.pipeline.begin(now)
 		c.status.touch(now)
 		c.dispatchAll()

@@ -79,7 +79,7 @@ func clientTestOf(name string, values []string, self *status) (clientTest, strin
 	case "skipme":
 		return skipTest(value, self)
 	case "maxage":
-		return durationTest(name, value, func(s *status) time.Duration { return time.Since(s.born) })
+		return durationTest(name, value, (*status).age)
 	case "idle":
 		return durationTest(name, value, (*status).idle)
 	}

@@ -63,9 +63,9 @@ type pipeline struct {
 	inFlight inFlight
 	expired  expiredWrite
 	// readAt is when the commands at hand were read, and activeAt when the client last read or sent any.
-	readAt, activeAt time.Time
+	readAt, activeAt upstream.Instant
 
-	failedAt atomic.Int64 // Unix nanoseconds
+	failedAt atomic.Int64 // an upstream.Instant
 	// halted says that nothing more of the client's may be sent.
 	halted atomic.Bool
 	// lostReads says that its reads have left the shared connection; see request.Fallback.
@@ -81,7 +81,7 @@ type inFlight struct {
 }
 
 // begin is called when commands have been read.
-func (p *pipeline) begin(now time.Time) {
+func (p *pipeline) begin(now upstream.Instant) {
 	p.readAt = now
 	p.activeAt = now
 }
@@ -257,7 +257,7 @@ func (p *pipeline) sendTransaction(slot, requests int, send func(*upstream.Sessi
 // maySend reports whether the client's commands are still to be sent. Those that an outage has held up
 // are not, once the client has gone. They could overwrite what it has written since, on a new connection.
 func (p *pipeline) maySend() bool {
-	now := time.Now()
+	now := upstream.Present()
 	var onlyNode *upstream.Node
 	if topology := p.up.Topology(); !topology.Clustered {
 		onlyNode = topology.Owner(plan.NoSlot)
@@ -304,12 +304,12 @@ func (p *pipeline) stamp(job *batch.Job) {
 
 // isImpatient reports whether an outage has failed a command since those at hand were read.
 // A client waits once for a cluster to recover, not once for each command that it has pipelined.
-func (p *pipeline) isImpatient() bool { return p.failedAt.Load() > p.readAt.UnixNano() }
+func (p *pipeline) isImpatient() bool { return upstream.Instant(p.failedAt.Load()) > p.readAt }
 
 // noteFailure learns from a reply to the client.
 func (p *pipeline) noteFailure(reply resp.Value) {
 	if upstream.Undelivered(reply) || reply.Fails("CLUSTERDOWN") {
-		p.failedAt.Store(time.Now().UnixNano())
+		p.failedAt.Store(int64(upstream.Present()))
 	}
 }
 
@@ -332,7 +332,7 @@ const expiredWriteLife = time.Second
 // expiredWrite is the key to which the client last wrote a deadline in the past.
 type expiredWrite struct {
 	slot  int
-	until time.Time
+	until upstream.Instant
 }
 
 // isMetBy reports whether r is a read that probably meets a field which the client itself has just
@@ -345,5 +345,5 @@ func (w *expiredWrite) isMetBy(r *request, up *upstream.Upstream) bool {
 		}
 		return false
 	}
-	return p.Step.NeedsTime && r.readAt.Before(w.until) && format.Slot(p.Key()) == w.slot
+	return p.Step.NeedsTime && r.readAt < w.until && format.Slot(p.Key()) == w.slot
 }

@@ -16,7 +16,7 @@ type request struct {
 	job      batch.Job
 	pipeline *pipeline
 	command  *command // nil for one of the proxy's own making, which is not counted
-	readAt   time.Time
+	readAt   upstream.Instant
 	mute     bool // CLIENT REPLY has turned its reply off
 
 	// The command's own copy of itself, since the client's input buffer moves on. A large one keeps that buffer.
@@ -134,8 +134,8 @@ func (r *request) Heard() {
 func (r *request) Finish(reply resp.Value, fate upstream.Fate) upstream.Flusher {
 	p := r.pipeline
 	if r.command != nil {
-		took := time.Since(r.readAt)
-		r.command.stats(p.metrics).Observe(took.Seconds(), reply.IsError())
+		took := r.took()
+		r.command.stats(p.metrics).Observe(took, reply.IsError())
 		if p.config.SlowLog.IsSlow(took) {
 			r.recordSlow(took)
 		}
@@ -162,6 +162,14 @@ func (r *request) Finish(reply resp.Value, fate upstream.Fate) upstream.Flusher 
 		requests.Put(r)
 	}
 	return flusher
+}
+
+// took returns the time from reading the command to having its reply.
+func (r *request) took() time.Duration {
+	if r.job.AnsweredAt != 0 {
+		return r.job.AnsweredAt.Sub(r.readAt)
+	}
+	return upstream.Present().Sub(r.readAt)
 }
 
 func (r *request) leaveConnection(reply resp.Value, fate upstream.Fate) {

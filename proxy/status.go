@@ -23,12 +23,12 @@ const maxNoAuthOutput = 64 << 10
 type status struct {
 	id          int64
 	conn        net.Conn
-	born        time.Time
+	born        upstream.Instant
 	queue       *replies.Queue
 	connections *connections
 	config      *settings.Proxy
 
-	activeAt    atomic.Int64 // nanoseconds since born
+	activeAt    atomic.Int64 // an upstream.Instant
 	lastCommand atomic.Pointer[command]
 	lastRow     atomic.Pointer[plan.Command]
 
@@ -60,7 +60,8 @@ type description struct {
 func (s *status) init(id int64, conn net.Conn, queue *replies.Queue, connections *connections, config *settings.Proxy) {
 	s.id = id
 	s.conn = conn
-	s.born = time.Now()
+	s.born = upstream.Present()
+	s.touch(s.born)
 	s.queue = queue
 	s.connections = connections
 	s.config = config
@@ -89,9 +90,13 @@ func (s *status) edit(change func(*description)) {
 	change(&s.description)
 }
 
-func (s *status) touch(now time.Time) { s.activeAt.Store(int64(now.Sub(s.born))) }
+func (s *status) touch(now upstream.Instant) { s.activeAt.Store(int64(now)) }
 
-func (s *status) idle() time.Duration { return time.Since(s.born) - time.Duration(s.activeAt.Load()) }
+func (s *status) age() time.Duration { return upstream.Present().Sub(s.born) }
+
+func (s *status) idle() time.Duration {
+	return upstream.Present().Sub(upstream.Instant(s.activeAt.Load()))
+}
 
 func (s *status) noteCommand(known *command, row *plan.Command) {
 	if s.lastRow.Load() != row {
@@ -232,7 +237,7 @@ func (s *status) fields() map[string]string {
 	}
 	return map[string]string{
 		"id": number(s.id), "addr": s.remoteAddress(), "laddr": s.localAddress(), "name": d.name,
-		"age": number(int64(time.Since(s.born) / time.Second)), "idle": number(int64(s.idle() / time.Second)),
+		"age": number(int64(s.age() / time.Second)), "idle": number(int64(s.idle() / time.Second)),
 		"flags": s.flags(&d), "db": strconv.Itoa(d.db), "multi": strconv.Itoa(d.queued),
 		"sub":   strconv.Itoa(d.subscriptions[channels]),
 		"psub":  strconv.Itoa(d.subscriptions[patterns]),

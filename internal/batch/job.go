@@ -3,7 +3,6 @@ package batch
 import (
 	"bytes"
 	"fmt"
-	"time"
 
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/resp"
@@ -22,9 +21,11 @@ type Job struct {
 	Node *upstream.Node
 	// Flags are those that the command itself calls for.
 	Flags upstream.Flags
-	// SentAt and Impatient are those of upstream.Request.
-	SentAt    time.Time
+	// Impatient and SentAt are those of upstream.Request.
 	Impatient bool
+	SentAt    upstream.Instant
+	// AnsweredAt is when Redis's last reply was read, if the job finishes on that, and otherwise 0.
+	AnsweredAt upstream.Instant
 
 	sender  *Sender
 	session *upstream.Session // the client's, which further steps go to
@@ -53,6 +54,7 @@ func (j *Job) Reset(request plan.Request, owner Owner) {
 	j.Prefix = nil
 	j.Node = nil
 	j.Flags = 0
+	j.AnsweredAt = 0
 }
 
 // Footprint returns how much memory the job keeps from one request to the next.
@@ -137,17 +139,22 @@ func (j *Job) receive(reply upstream.Reply) upstream.Flusher {
 	}
 	j.sender.noteStep(&j.Plan, reply.Values)
 	if step.Shape == nil {
-		return j.Owner.Finish(resp.Value(reply.Values), upstream.Answered)
+		return j.finish(resp.Value(reply.Values), reply.At)
 	}
 	j.result = plan.Result{In: reply.Values, Now: reply.Now, Out: j.result.Out[:0]}
 	step.Shape(&j.Plan, &j.result)
 	j.result.In = nil
 	if !j.result.Again {
-		return j.Owner.Finish(j.result.Out, upstream.Answered)
+		return j.finish(j.result.Out, reply.At)
 	}
 	j.Owner.Heard()
 	j.sender.sendNextStep(j)
 	return nil
+}
+
+func (j *Job) finish(reply resp.Value, at upstream.Instant) upstream.Flusher {
+	j.AnsweredAt = at
+	return j.Owner.Finish(reply, upstream.Answered)
 }
 
 func (j *Job) fail(failure resp.Value, fate upstream.Fate) upstream.Flusher {

@@ -2,7 +2,6 @@ package batch
 
 import (
 	"slices"
-	"time"
 
 	"github.com/tairproxy/tairproxy/internal/plan"
 	"github.com/tairproxy/tairproxy/internal/resp"
@@ -146,7 +145,7 @@ func (t *Transaction) Exec(session *upstream.Session, client Client, impatient b
 	}
 	t.form = t.firstForm()
 	mayRepeat = t.form != spelledOut
-	t.request = upstream.Request{Sender: t, Slot: t.Slot, Node: t.Node, SentAt: time.Now(), Impatient: impatient}
+	t.request = upstream.Request{Sender: t, Slot: t.Slot, Node: t.Node, SentAt: upstream.Present(), Impatient: impatient}
 	t.send()
 	return mayRepeat
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
+const prefix = "tairproxy_"
+
 // Set is the metrics of one proxy.
 type Set struct {
 	Registry *prometheus.Registry
@@ -32,9 +34,8 @@ type Set struct {
 
 	StreamFailures *prometheus.CounterVec
 
-	calls, errors *prometheus.CounterVec
-	duration      *prometheus.HistogramVec
-	expired       *prometheus.CounterVec
+	commands *commands
+	expired  *prometheus.CounterVec
 
 	mu         sync.Mutex
 	expiredPer map[int]Expired
@@ -44,7 +45,9 @@ type Set struct {
 func New() *Set {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	factory := promauto.With(prometheus.WrapRegistererWithPrefix("tairproxy_", registry))
+	perCommand := &commands{byName: map[string]*Command{}}
+	registry.MustRegister(perCommand)
+	factory := promauto.With(prometheus.WrapRegistererWithPrefix(prefix, registry))
 	gauge := func(name, help string) prometheus.Gauge {
 		return factory.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
 	}
@@ -80,12 +83,7 @@ func New() *Set {
 			StreamWrongType, StreamRights, StreamOther),
 		MastersLed: gauge("masters_led", "Redis masters whose background work this proxy is doing."),
 		Repairs:    counters("repairs_total", "Index entries that the repair scan put right.", "action", "filed", "dropped"),
-		calls:      counters("commands_total", "Commands answered.", "command"),
-		errors:     counters("command_errors_total", "Commands answered with an error.", "command"),
-		duration: factory.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "command_duration_seconds", Help: "Time from reading a command to having its reply.",
-			Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .1, .25, 1, 5},
-		}, []string{"command"}),
+		commands:   perCommand,
 		expired:    counters("expired_fields_total", "Expired fields that this proxy deleted.", "cause", "active", "passive"),
 		expiredPer: map[int]Expired{},
 	}
@@ -111,25 +109,8 @@ const (
 	DropPanic      = "panic"
 )
 
-// Command is the metrics of one command name.
-type Command struct {
-	calls, errors prometheus.Counter
-	duration      prometheus.Observer
-}
-
 // Command returns the metrics for name, which must come from a bounded set.
-func (s *Set) Command(name string) *Command {
-	return &Command{s.calls.WithLabelValues(name), s.errors.WithLabelValues(name), s.duration.WithLabelValues(name)}
-}
-
-// Observe records one reply.
-func (c *Command) Observe(seconds float64, failed bool) {
-	c.calls.Inc()
-	c.duration.Observe(seconds)
-	if failed {
-		c.errors.Inc()
-	}
-}
+func (s *Set) Command(name string) *Command { return s.commands.named(name) }
 
 // Expired counts deleted fields by what found them.
 type Expired struct{ Active, Passive int64 }

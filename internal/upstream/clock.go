@@ -8,8 +8,6 @@ import (
 // A reading this many milliseconds behind what is known means that the server's clock was set back.
 const setBackBy = 1000
 
-var started = time.Now()
-
 // monotonic is the proxy's own time, in milliseconds.
 func monotonic() int64 { return time.Since(started).Milliseconds() }
 

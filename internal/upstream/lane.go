@@ -138,10 +138,10 @@ func (l *lane) flush(requests []*Request) {
 
 // prepare returns the requests that their senders still want written.
 func (l *lane) prepare(requests []*Request) []*Request {
-	now := time.Now()
+	now := Present()
 	wanted := requests[:0]
 	for _, request := range requests {
-		late := request.retries.outage || !request.SentAt.IsZero() && l.node.HasKeptWaiting(request.SentAt, now)
+		late := request.retries.outage || request.SentAt != 0 && l.node.HasKeptWaiting(request.SentAt, now)
 		switch {
 		case !request.Sender.Prepare(late):
 			request.fail(Withdrawn, WithdrawnReply)

@@ -21,6 +21,7 @@ type reader struct {
 	pushes []byte
 
 	flushers []Flusher
+	readAt   Instant
 	now      int64
 	timeErr  resp.Value
 }
@@ -51,6 +52,7 @@ func (r *reader) refill() error {
 	}
 	k.in.Expect(k.scanner.Expected())
 	err := k.in.Fill(&k.socket)
+	r.readAt = Present()
 	k.progress.Add(1)
 	return err
 }
@@ -185,7 +187,7 @@ func (r *reader) deliver(request *Request, replies resp.Values) {
 	if first := resp.Value(replies); first.Kind() == '-' {
 		l.session.Notice(l.node, first)
 	}
-	reply := Reply{Values: replies, Now: r.now, Node: l.node}
+	reply := Reply{Values: replies, Now: r.now, At: r.readAt, Node: l.node}
 	if request.has(NeedsTime) && r.timeErr != nil {
 		// Not every ACL user may run TIME, so the proxy's own reading stands in.
 		reply.Now = l.node.Now()

@@ -59,7 +59,7 @@ func RedirectPause(r Redirection, n int) time.Duration {
 // retries is what a request has been through since it was submitted.
 type retries struct {
 	count  int
-	giveUp time.Time
+	giveUp Instant
 	asking bool
 	outage bool // it has waited for a node that was down
 }
@@ -103,13 +103,13 @@ func (u *Upstream) wasDiscarded(from *Node, exec resp.Value) bool {
 func (s *Session) retry(request *Request, r Redirection) bool {
 	tried := &request.retries
 	if tried.count == 0 {
-		tried.giveUp = time.Now().Add(RedirectPatience)
+		tried.giveUp = Present().Add(RedirectPatience)
 	}
 	tried.count++
 	tried.asking = r.Asking
 	clusterIsDown := r == Redirection{}
 	tried.outage = tried.outage || clusterIsDown
-	if time.Now().After(tried.giveUp) || clusterIsDown && request.Impatient || s.ctx.Err() != nil {
+	if Present() > tried.giveUp || clusterIsDown && request.Impatient || s.ctx.Err() != nil {
 		return false
 	}
 	send := func() {

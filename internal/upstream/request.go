@@ -30,7 +30,7 @@ type Request struct {
 	Flags  Flags
 
 	// SentAt is when the sender began to wait. It may be zero.
-	SentAt time.Time
+	SentAt Instant
 	// Impatient says that the sender has just waited in vain, so the request does not wait for a node that is down.
 	Impatient bool
 
@@ -83,6 +83,8 @@ type Reply struct {
 	Fate   Fate
 	// Now is the server's time in Unix milliseconds, if the request needed it.
 	Now int64
+	// At is when the last of Values was read from Redis, or 0 if they were not.
+	At Instant
 	// Node is the one that answered, if any did.
 	Node *Node
 }

@@ -31,7 +31,7 @@ type Node struct {
 	failing atomic.Bool
 	// trouble is why, for the operator.
 	trouble atomic.Pointer[error]
-	// outageAt is when a connection last failed, or was slow to open, that something was waiting for, in Unix nanoseconds.
+	// outageAt is the Instant when a connection last failed, or was slow to open, that something was waiting for.
 	outageAt atomic.Int64
 }
 
@@ -134,7 +134,7 @@ func (n *Node) setTrouble(err error) {
 	n.trouble.Store(&err)
 }
 
-func (n *Node) noteOutage() { n.outageAt.Store(time.Now().UnixNano()) }
+func (n *Node) noteOutage() { n.outageAt.Store(int64(Present())) }
 
 // A connection that takes so long to open has met an outage. TCP waits as long before it repeats a lost SYN.
 const slowDial = time.Second
@@ -157,6 +157,6 @@ const lateAfter = 2 * time.Second
 
 // HasKeptWaiting reports whether something that has waited since then has waited for an outage to end.
 // n may be nil, and then only the length of the wait counts.
-func (n *Node) HasKeptWaiting(since, now time.Time) bool {
-	return now.Sub(since) > lateAfter || n != nil && n.outageAt.Load() > since.UnixNano()
+func (n *Node) HasKeptWaiting(since, now Instant) bool {
+	return now.Sub(since) > lateAfter || n != nil && Instant(n.outageAt.Load()) > since
 }
