@@ -109,7 +109,7 @@ func (m *multi) enqueue(exec *request, session *upstream.Session) {
 	if m.head == nil {
 		m.head = p.newOwnRequest()
 	}
-	m.head.entry = p.queue.Add(0)
+	m.head.place = p.queue.Add(0)
 	for _, r := range m.items {
 		p.enqueue(r, ownSession, session)
 	}

@@ -288,7 +288,7 @@ func (p *pipeline) endsOnOutage() bool { return p.config.DisconnectOnOutage || p
 
 // enqueue gives a request its place among the replies, just before it is sent.
 func (p *pipeline) enqueue(r *request, way route, session *upstream.Session) {
-	r.entry = p.queue.Add(len(r.data))
+	r.place = p.queue.Add(len(r.data))
 	r.route = way
 	p.stamp(&r.job)
 	if r.job.Flags&upstream.Blocking != 0 && !r.asked().InTransaction {
@@ -314,7 +314,7 @@ func (p *pipeline) noteFailure(reply resp.Value) {
 }
 
 func (p *pipeline) finishNow(r *request, reply resp.Value) upstream.Flusher {
-	r.entry = p.queue.AddLocal()
+	r.place = p.queue.AddLocal()
 	return r.Finish(reply, upstream.Answered)
 }
 

@@ -24,7 +24,7 @@ type request struct {
 	args [][]byte
 
 	// Set when it is sent.
-	entry    *replies.Entry
+	place    replies.Place
 	route    route
 	blocking bool
 }
@@ -41,7 +41,7 @@ func (p *pipeline) newRequest(cmd resp.Command, known *command, row *plan.Comman
 	r.command = known
 	r.readAt = p.readAt
 	r.mute = false
-	r.entry = nil
+	r.place = 0
 	r.route = noRoute
 	r.blocking = false
 	r.copyCommand(cmd)
@@ -125,8 +125,8 @@ func (r *request) Fallback(fate upstream.Fate) *upstream.Session {
 
 // Heard implements batch.Owner.
 func (r *request) Heard() {
-	if r.entry != nil {
-		r.pipeline.queue.Heard(r.entry)
+	if r.place != 0 {
+		r.pipeline.queue.Heard(r.place)
 	}
 }
 
@@ -147,14 +147,14 @@ func (r *request) Finish(reply resp.Value, fate upstream.Fate) upstream.Flusher 
 	r.leaveConnection(reply, fate)
 	var flusher upstream.Flusher
 	switch {
-	case r.entry == nil:
+	case r.place == 0:
 	case upstream.Undelivered(reply) && p.endsOnOutage():
 		p.halt()
-		flusher = p.queue.EndAt(r.entry)
+		flusher = p.queue.EndAt(r.place)
 	case r.mute, r.blocking && fate != upstream.Answered && p.client.isClosing():
-		flusher = p.queue.Complete(r.entry, nil)
+		flusher = p.queue.Complete(r.place, nil)
 	default:
-		flusher = p.queue.Complete(r.entry, reply)
+		flusher = p.queue.Complete(r.place, reply)
 	}
 	if cap(r.data)+r.job.Footprint() <= keptRequestBytes {
 		r.pipeline = nil

@@ -26,7 +26,7 @@ func (n *runner) handle(r *request, handler func() resp.Value) {
 	if !p.settle() {
 		return
 	}
-	r.entry = p.queue.Add(0)
+	r.place = p.queue.Add(0)
 	n.current = r
 	reply := handler()
 	n.current = nil

@@ -39,30 +39,14 @@ type Client interface {
 	IsMemoryShort() bool
 }
 
-// Entry is the place of one reply. It is the queue's again after Complete.
-type Entry struct {
-	next *Entry
-	size int // of the command
-
-	heard bool // Redis has answered some step of the command
-	local bool // the proxy answers it, so no push has to wait for it
-	done  bool
-	last  bool  // nothing from here on is written
-	reply chain // if it came before its turn
-	after chain // pushes that must not pass it
-}
-
-var entries = sync.Pool{New: func() any { return new(Entry) }}
-
 // Queue is one client's output. It must not be copied after Init.
 type Queue struct {
 	socket Socket
 	client Client
 
-	mu         sync.Mutex
-	head, tail *Entry // awaiting their turn
-	count      int
-	bytes      int
+	mu    sync.Mutex
+	line  line
+	bytes int // of the commands in line
 
 	output  chain
 	dirty   bool // someone has undertaken to call Flush
@@ -90,8 +74,10 @@ func (q *Queue) SetLimit(limit int64) {
 func (q *Queue) IsIdle() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.head == nil || q.ended
+	return q.isIdle()
 }
+
+func (q *Queue) isIdle() bool { return q.line.len() == 0 || q.ended }
 
 // HasRoom reports whether more commands may be sent to Redis.
 func (q *Queue) HasRoom() bool {
@@ -104,7 +90,7 @@ func (q *Queue) hasRoom() bool {
 	if q.bytes > fewPendingBytes && q.client.IsMemoryShort() {
 		return false
 	}
-	return q.count < maxPending && q.bytes < maxPendingBytes
+	return q.line.len() < maxPending && q.bytes < maxPendingBytes
 }
 
 // HasEnded reports whether the client will get no further reply.
@@ -136,57 +122,47 @@ func (q *Queue) Held() int {
 		return 0
 	}
 	held := q.output.size + q.piece
-	for e := q.head; e != nil; e = e.next {
-		held += e.reply.size + e.after.size
+	for _, e := range q.line.waiting() {
+		held += e.held()
 	}
 	return held
 }
 
 // Add reserves the next place, for a command of size bytes.
-func (q *Queue) Add(size int) *Entry {
+func (q *Queue) Add(size int) Place {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	e := entries.Get().(*Entry)
-	e.size = size
-	if q.head == nil {
-		q.head = e
-	} else {
-		q.tail.next = e
-	}
-	q.tail = e
-	q.count++
 	q.bytes += size
-	return e
+	return q.line.push(entry{size: size})
 }
 
 // AddLocal reserves the next place for a reply that does not come from Redis.
-func (q *Queue) AddLocal() *Entry {
-	e := q.Add(0)
+func (q *Queue) AddLocal() Place {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	e.local = true
-	return e
+	return q.line.push(entry{local: true})
 }
 
-// Heard says that Redis has answered a step of e's command, so later pushes go behind its reply.
-func (q *Queue) Heard(e *Entry) {
+// Heard says that Redis has answered a step of a command, so later pushes go behind its reply.
+func (q *Queue) Heard(place Place) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	e.heard = true
+	q.line.at(place).heard = true
 }
 
-// Complete gives e its reply, which may be empty. A reply that is resp.IsLarge is kept, and any other
+// Complete gives a place its reply, which may be empty. A reply that is resp.IsLarge is kept, and any other
 // is copied. The caller flushes what it returns, unless that is nil.
-func (q *Queue) Complete(e *Entry, reply []byte) upstream.Flusher {
+func (q *Queue) Complete(place Place, reply []byte) upstream.Flusher {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.overflows() {
 		return nil
 	}
-	if e == q.head {
+	e := q.line.at(place)
+	if place == q.line.first() {
 		q.output.add(reply)
 	} else {
-		e.reply.add(reply)
+		e.keep().reply.add(reply)
 	}
 	e.heard = !e.local
 	e.done = true
@@ -194,9 +170,10 @@ func (q *Queue) Complete(e *Entry, reply []byte) upstream.Flusher {
 }
 
 // EndAt is Complete for a command that gets no reply, and after which nothing does.
-func (q *Queue) EndAt(e *Entry) upstream.Flusher {
+func (q *Queue) EndAt(place Place) upstream.Flusher {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	e := q.line.at(place)
 	e.last = true
 	e.done = true
 	return q.advance()
@@ -205,21 +182,20 @@ func (q *Queue) EndAt(e *Entry) upstream.Flusher {
 // advance moves the replies whose turn has come into output.
 func (q *Queue) advance() upstream.Flusher {
 	hadRoom := q.hasRoom()
-	for !q.ended && q.head != nil && q.head.done {
-		e := q.head
+	for !q.ended && q.line.len() > 0 {
+		e := q.line.at(q.line.first())
+		if !e.done {
+			break
+		}
 		if e.last {
 			q.ended = true
 			break
 		}
-		q.output.takeOver(&e.reply)
-		q.output.takeOver(&e.after)
-		q.head = e.next
-		q.count--
+		e.moveTo(&q.output)
 		q.bytes -= e.size
-		*e = Entry{}
-		entries.Put(e)
+		q.line.pop()
 	}
-	if q.head == nil || q.ended || !hadRoom && q.hasRoom() {
+	if q.isIdle() || !hadRoom && q.hasRoom() {
 		q.client.Progressed()
 	}
 	return q.undertake()
@@ -241,14 +217,18 @@ func (q *Queue) Push(frame []byte) upstream.Flusher {
 	if q.overflows() {
 		return nil
 	}
-	into := &q.output
-	for e := q.head; e != nil; e = e.next {
-		if e.heard {
-			into = &e.after
+	q.behindHeard().add(frame)
+	return q.undertake()
+}
+
+func (q *Queue) behindHeard() *chain {
+	waiting := q.line.waiting()
+	for i := len(waiting) - 1; i >= 0; i-- {
+		if waiting[i].heard {
+			return &waiting[i].keep().after
 		}
 	}
-	into.add(frame)
-	return q.undertake()
+	return &q.output
 }
 
 // overflows cuts off a client that has left too much unread, and reports whether the queue has ended.
@@ -272,9 +252,9 @@ func (q *Queue) close() {
 	q.ended = true
 	q.closed = true
 	q.output = chain{}
-	for e := q.head; e != nil; e = e.next {
-		e.reply = chain{}
-		e.after = chain{}
+	waiting := q.line.waiting()
+	for i := range waiting {
+		waiting[i].early = nil
 	}
 	q.client.Progressed()
 }
