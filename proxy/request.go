@@ -45,7 +45,7 @@ func (p *pipeline) newRequest(cmd resp.Command, known *command, row *plan.Comman
 	r.route = noRoute
 	r.blocking = false
 	r.copyCommand(cmd)
-	r.job.Reset(plan.Request{
+	r.job.Reset(&plan.Request{
 		Command:  row,
 		Args:     r.args,
 		Raw:      r.data,

@@ -80,7 +80,7 @@ func (a *awaited) Panicked(fault string) {
 func (n *runner) newJob(node *upstream.Node, raw []byte) *awaited {
 	c := n.pipeline.connections
 	a := &awaited{runner: n, request: n.current}
-	a.job.Reset(plan.Request{
+	a.job.Reset(&plan.Request{
 		Command:  &ownRow,
 		Raw:      raw,
 		Caller:   c,
@@ -159,7 +159,7 @@ func (n *runner) runParts(session *upstream.Session, request *plan.Request, part
 		derived.Args = part.Args
 		derived.Raw = resp.AppendCommand(nil, part.Args...)
 		a := &awaited{runner: n, request: n.current}
-		a.job.Reset(derived, a)
+		a.job.Reset(&derived, a)
 		a.job.Node = part.Node
 		a.job.Prefix = n.current.job.Prefix
 		build(n.pipeline.up, &a.job, plan.Anywhere)

@@ -59,7 +59,7 @@ func FuzzOptionParser(f *testing.F) {
 			return
 		}
 		var p plan.Plan
-		p.Reset(plan.Request{
+		p.Reset(&plan.Request{
 			Command: translation.For(args), Args: args, Raw: resp.AppendCommand(nil, args...),
 			Caller:   fixedRights{Time: true, Scripts: mode&1 == 0, Indexes: mode&2 == 0},
 			Protocol: resp.RESP2, Sharded: mode&4 != 0, InTransaction: mode&8 != 0, Repeated: mode&16 != 0,

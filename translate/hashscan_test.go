@@ -21,7 +21,7 @@ func TestAWalkThatMeetsNoMarkerAsksWhatBecameOfTheKey(t *testing.T) {
 		args := bytes.Split([]byte("exhscan|k|^|"), []byte("|"))
 		var p plan.Plan
 		row := Commands(plan.Settings{Metrics: metrics.New()})["exhscan"]
-		p.Reset(plan.Request{Command: row, Args: args, Caller: fixedRights{Time: true}, Protocol: resp.RESP2})
+		p.Reset(&plan.Request{Command: row, Args: args, Caller: fixedRights{Time: true}, Protocol: resp.RESP2})
 		p.Build(plan.Anywhere)
 		r := plan.Result{Again: true}
 		for _, replies := range []string{firstPage, lastPage, c.markerAndExists} {

@@ -60,7 +60,7 @@ func (g *group) take(jobs []*Job) {
 	g.undivided = false
 	g.call.WithText = false
 	commands := g.request.Commands[:0]
-	g.request = g.jobs[0].newRequest(g)
+	g.jobs[0].address(&g.request, g)
 	g.request.Commands = commands
 }
 

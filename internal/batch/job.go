@@ -48,7 +48,7 @@ type Owner interface {
 }
 
 // Reset prepares the job for another request, and keeps its memory.
-func (j *Job) Reset(request plan.Request, owner Owner) {
+func (j *Job) Reset(request *plan.Request, owner Owner) {
 	j.Plan.Reset(request)
 	j.Owner = owner
 	j.Prefix = nil
@@ -81,21 +81,20 @@ func (j *Job) prefix() []byte {
 	return j.Prefix
 }
 
-// newRequest returns a request that goes where the job goes, as yet without commands.
-func (j *Job) newRequest(sender upstream.Sender) upstream.Request {
-	return upstream.Request{
-		Sender:    sender,
-		Slot:      j.Plan.Slot,
-		Node:      j.Node,
-		Prefix:    j.prefix(),
-		SentAt:    j.SentAt,
-		Impatient: j.Impatient,
-	}
+// address makes r a request that goes where the job goes, as yet without commands.
+func (j *Job) address(r *upstream.Request, sender upstream.Sender) {
+	*r = upstream.Request{}
+	r.Sender = sender
+	r.Slot = j.Plan.Slot
+	r.Node = j.Node
+	r.Prefix = j.prefix()
+	r.SentAt = j.SentAt
+	r.Impatient = j.Impatient
 }
 
 // nativeRequest returns the request for a step that goes to Redis by itself.
 func (j *Job) nativeRequest() *upstream.Request {
-	j.request = j.newRequest((*loneJob)(j))
+	j.address(&j.request, (*loneJob)(j))
 	j.request.Commands = j.Plan.Step.Commands
 	j.request.Count = j.Plan.Step.Count
 	j.request.Flags = j.flags()

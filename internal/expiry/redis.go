@@ -71,7 +71,7 @@ func (o operation) job(node *upstream.Node, db int, owner batch.Owner) *batch.Jo
 		op.Set("budget", []byte(strconv.Itoa(o.budget)))
 	}
 	job := new(batch.Job)
-	job.Reset(plan.Request{Command: &backgroundWork, DB: db, Sharded: o.shard != format.Whole}, owner)
+	job.Reset(&plan.Request{Command: &backgroundWork, DB: db, Sharded: o.shard != format.Whole}, owner)
 	job.Node = node
 	job.Plan.Slot = int(o.shard)
 	job.Plan.Step = plan.Operation(op, nil)

@@ -173,6 +173,8 @@ func (c *Command) For(args [][]byte) *Command {
 
 // Keyword returns as much of a word as Redis compares, which is up to a NUL.
 func Keyword(word []byte) []byte {
-	before, _, _ := bytes.Cut(word, []byte{0})
-	return before
+	if end := bytes.IndexByte(word, 0); end >= 0 {
+		return word[:end]
+	}
+	return word
 }

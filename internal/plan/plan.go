@@ -103,30 +103,34 @@ const NoSlot = -1
 // Plan is how one request is carried out.
 type Plan struct {
 	Request Request
-	Place   Place
 	Step    Step
 	// Translate is the command's own, or a handler's in its place.
 	Translate func(*Plan)
-
-	// Slot is where the plan runs on a sharded server, and SlotKey the key that decided it.
-	Slot    int
-	SlotKey []byte
-	// WithoutIndexes leaves the bookkeeping keys out, for a user who may not touch them or a slot that is migrating.
-	WithoutIndexes bool
-
-	// Reply is set for a command that needs no step.
-	Reply resp.Value
-	// Refused says that Redis would refuse the command on sight, which aborts a transaction.
-	Refused bool
-	// Serial says that the client's next command has to wait until this one is answered.
-	Serial bool
-	// Deadline is the one that a write asks for, if that may have passed already; 0 otherwise.
-	Deadline int64
+	findings
 
 	// Fields are the stored names of the fields that a read asks for.
 	Fields [][]byte
 	// Scratch is memory for the step's commands, which is kept from one request to the next.
 	Scratch []byte
+}
+
+// findings is what planning has found out about a request, apart from its step.
+type findings struct {
+	// Slot is where the plan runs on a sharded server, and SlotKey the key that decided it.
+	Slot    int
+	SlotKey []byte
+	// Deadline is the one that a write asks for, if that may have passed already; 0 otherwise.
+	Deadline int64
+	// Reply is set for a command that needs no step.
+	Reply resp.Value
+
+	Place Place
+	// WithoutIndexes leaves the bookkeeping keys out, for a user who may not touch them or a slot that is migrating.
+	WithoutIndexes bool
+	// Refused says that Redis would refuse the command on sight, which aborts a transaction.
+	Refused bool
+	// Serial says that the client's next command has to wait until this one is answered.
+	Serial bool
 
 	// A plan may be built again by a goroutine that must not wait for Redis, so it keeps what it has been told.
 	rights     Rights
@@ -152,15 +156,11 @@ func (p *Plan) Permission() Permission {
 }
 
 // Reset makes p the plan of another request, and keeps its memory.
-func (p *Plan) Reset(request Request) {
-	*p = Plan{
-		Request:   request,
-		Translate: request.Command.Translate,
-		Slot:      NoSlot,
-		Step:      Step{Op: p.Step.Op},
-		Fields:    p.Fields,
-		Scratch:   p.Scratch,
-	}
+func (p *Plan) Reset(request *Request) {
+	p.Request = *request
+	p.Translate = request.Command.Translate
+	p.findings = findings{}
+	p.Slot = NoSlot
 	p.PassThrough()
 }
 

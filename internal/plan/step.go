@@ -38,9 +38,15 @@ type Shape func(p *Plan, r *Result)
 // IsOperation reports whether the step runs inside a script call.
 func (s *Step) IsOperation() bool { return s.Op.Name != "" }
 
+// reset clears the step where it is. Assigning a whole literal would build it elsewhere, and copy it.
 func (s *Step) reset(command []byte) {
-	op := script.Op{Options: s.Op.Options[:0], Keys: s.Op.Keys[:0], Args: s.Op.Args[:0]}
-	*s = Step{Commands: command, Count: 1, Op: op}
+	options, keys, args := s.Op.Options, s.Op.Keys, s.Op.Args
+	*s = Step{}
+	s.Commands = command
+	s.Count = 1
+	s.Op.Options = options[:0]
+	s.Op.Keys = keys[:0]
+	s.Op.Args = args[:0]
 }
 
 // Result is what a step got from Redis, and what Shape makes of it.
