@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -72,15 +73,16 @@ func (p *pipeline) newOwnRequest(args ...string) *request {
 }
 
 func (r *request) copyCommand(cmd resp.Command) {
-	r.args = append(r.args[:0], cmd.Args...)
 	if resp.IsLarge(cmd.Raw) {
 		r.data = cmd.Raw
+		r.args = append(r.args[:0], cmd.Args...)
 		return
 	}
 	r.data = append(r.data[:0], cmd.Raw...)
+	r.args = slices.Grow(r.args[:0], len(cmd.Args))[:len(cmd.Args)]
 	end := len(r.data)
 	for i := len(r.args) - 1; i >= 0; i-- {
-		size := len(r.args[i])
+		size := len(cmd.Args[i])
 		end -= len("\r\n")
 		r.args[i] = r.data[end-size : end : end]
 		end -= size + len("$\r\n") + digits(size)

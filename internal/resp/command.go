@@ -138,6 +138,9 @@ func (p *Parser) multibulk(data []byte, collect bool) (int, error) {
 // lengthLine reads a line such as "$5\r\n" at data[at:]. next is the offset
 // after it, or 0 if the line is incomplete.
 func lengthLine(data []byte, at int) (n int64, next int, ok bool) {
+	if length, size := shortLength(data[at:]); size > 0 {
+		return int64(length), at + size, true
+	}
 	cr := at + bytes.IndexByte(data[at:], '\r')
 	if cr < at || cr+1 == len(data) {
 		return 0, 0, false
@@ -146,6 +149,24 @@ func lengthLine(data []byte, at int) (n int64, next int, ok bool) {
 	n, ok = ParseInt(data[min(at+1, cr):cr])
 	return n, cr + 2, ok
 }
+
+// shortLength reads a line of a type byte and a number below 100, as nearly all lines
+// of lengths are. size is that of the line, or 0 if data begins with anything else.
+func shortLength(data []byte) (length, size int) {
+	if len(data) < len("$10\r\n") || data[0] == '\r' || !isDigit(data[1]) {
+		return 0, 0
+	}
+	first := int(data[1] - '0')
+	if string(data[2:4]) == "\r\n" {
+		return first, len("$1\r\n")
+	}
+	if first != 0 && isDigit(data[2]) && string(data[3:5]) == "\r\n" {
+		return 10*first + int(data[2]-'0'), len("$10\r\n")
+	}
+	return 0, 0
+}
+
+func isDigit(c byte) bool { return '0' <= c && c <= '9' }
 
 // ParseInt reads a signed 64-bit integer as strictly as Redis does: no sign
 // but '-', no spaces, no leading zeros.
@@ -159,7 +180,7 @@ func ParseInt(text []byte) (int64, bool) {
 	}
 	var n uint64
 	for _, c := range digits {
-		if c < '0' || c > '9' {
+		if !isDigit(c) {
 			return 0, false
 		}
 		n = n*10 + uint64(c-'0')

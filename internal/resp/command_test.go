@@ -186,3 +186,26 @@ func TestIsIgnoresOnlyASCIICase(t *testing.T) {
 		}
 	}
 }
+
+func TestShortLengthsAreReadAsAllOthersAre(t *testing.T) {
+	const letters = "$\r\n0159-x"
+	var try func(data []byte)
+	try = func(data []byte) {
+		if len(data) < len("$10\r\n") {
+			for i := range len(letters) {
+				try(append(data, letters[i]))
+			}
+			return
+		}
+		length, size := shortLength(data)
+		if size == 0 {
+			return
+		}
+		line, _, _ := strings.Cut(string(data), "\r")
+		want, ok := ParseInt([]byte(line[1:]))
+		if !ok || int64(length) != want || string(data[:size]) != line+"\r\n" {
+			t.Errorf("%q was read as %d, in a line of %d bytes", data, length, size)
+		}
+	}
+	try(nil)
+}

@@ -33,6 +33,11 @@ func (s *Scanner) Next(data []byte) (int, error) {
 	s.awaited = 0
 	for ; owed > 0; s.seen++ {
 		s.checked, s.owed = at, owed
+		if size := shortValue(data[at:]); size > 0 {
+			at += size
+			owed--
+			continue
+		}
 		end := bytes.IndexByte(data[at:], '\n') + 1
 		if end == 0 {
 			return 0, nil
@@ -75,13 +80,31 @@ func (s *Scanner) Next(data []byte) (int, error) {
 	return at, nil
 }
 
+// shortValue returns the length of a short string or a small integer that is
+// whole at the start of data, or 0 for anything else. Most values are one or the other.
+func shortValue(data []byte) int {
+	length, line := shortLength(data)
+	switch {
+	case line == 0:
+		return 0
+	case data[0] == ':':
+		return line
+	case data[0] == '$' && line+length+2 <= len(data):
+		return line + length + 2
+	}
+	return 0
+}
+
 // Values is a run of whole replies, or of the items of one.
 type Values []byte
 
 // Next removes and returns the first value; it is empty once none are left.
 func (vs *Values) Next() Value {
-	var scanner Scanner
-	n, _ := scanner.Next(*vs)
+	n := shortValue(*vs)
+	if n == 0 {
+		var scanner Scanner
+		n, _ = scanner.Next(*vs)
+	}
 	if n == 0 {
 		*vs = nil
 		return nil
