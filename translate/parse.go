@@ -145,16 +145,20 @@ type setting struct {
 
 // deadline returns the Unix milliseconds that an expiry names, where that takes no clock, and otherwise 0.
 func (s setting) deadline() int64 {
-	n, _ := resp.ParseInt(s.value)
 	switch {
 	case s.name == "pxat":
-		return max(n, 1)
+		return max(s.number(), 1)
 	case s.name == "exat":
-		return max(min(n, math.MaxInt64/1000)*1000, 1)
-	case n == 0 && (s.name == "ex" || s.name == "px"):
+		return max(min(s.number(), math.MaxInt64/1000)*1000, 1)
+	case (s.name == "ex" || s.name == "px") && string(s.value) == "0":
 		return 1
 	}
 	return 0
+}
+
+func (s setting) number() int64 {
+	n, _ := resp.ParseInt(s.value)
+	return n
 }
 
 // request is a parsed command.

@@ -65,3 +65,11 @@ func TestBookkeepingIsInItsKeysSlotWhateverBracesThatHas(t *testing.T) {
 		}
 	}
 }
+
+func TestSlotsAreThoseOfRedis(t *testing.T) {
+	for key, want := range map[string]int{"": 0, "foo": 12182, "hello": 866, "somekey": 11058, "123456789": 0x31C3, "x{foo}y": 12182} {
+		if got := Slot([]byte(key)); got != want {
+			t.Errorf("%q is in slot %d, want %d", key, got, want)
+		}
+	}
+}

@@ -56,20 +56,36 @@ type Shard int
 // Whole is the only shard of a database that is not clustered.
 const Whole Shard = -1
 
+const (
+	dueName      = "due"
+	registryName = "keys"
+)
+
 // DueKey names level one: the shard's keys by their earliest deadline.
-func (s Shard) DueKey() string { return s.key("due") }
+func (s Shard) DueKey() string { return s.key(dueName) }
+
+// AppendDueKey appends DueKey.
+func (s Shard) AppendDueKey(dst []byte) []byte { return s.appendKey(dst, dueName) }
 
 // RegistryKey names the set of the shard's side keys, which lets DBSIZE leave them out.
-func (s Shard) RegistryKey() string { return s.key("keys") }
+func (s Shard) RegistryKey() string { return s.key(registryName) }
+
+// AppendRegistryKey appends RegistryKey.
+func (s Shard) AppendRegistryKey(dst []byte) []byte { return s.appendKey(dst, registryName) }
 
 // BarrierKey names a key that exists only inside the script that precedes a WAIT.
 func (s Shard) BarrierKey() string { return s.key("barrier") }
 
 func (s Shard) key(name string) string {
+	var buffer [32]byte
+	return string(s.appendKey(buffer[:0], name))
+}
+
+func (s Shard) appendKey(dst []byte, name string) []byte {
 	if s == Whole {
-		return Prefix + name
+		return append(append(dst, Prefix...), name...)
 	}
-	return string(appendSlotPrefix(nil, int(s))) + name
+	return append(appendSlotPrefix(dst, int(s)), name...)
 }
 
 func appendSlotPrefix(dst []byte, slot int) []byte {
@@ -83,23 +99,33 @@ func Slot(key []byte) int {
 			key = key[open+1 : open+1+n]
 		}
 	}
-	var crc uint16
-	for _, c := range key {
-		crc = crc<<8 ^ crcTable[byte(crc>>8)^c]
-	}
-	return int(crc % Slots)
+	return int(checksum(key) % Slots)
 }
 
-// crcTable drives CRC-16/XMODEM.
-var crcTable = func() (table [256]uint16) {
-	for i := range table {
-		crc := uint16(i) << 8
-		for range 8 {
-			crc = crc<<1 ^ 0x1021*(crc>>15)
-		}
-		table[i] = crc
+// checksum is CRC-16/XMODEM. It takes four bytes at a time, whose look-ups need not wait for each other.
+func checksum(data []byte) (crc uint16) {
+	for ; len(data) >= 4; data = data[4:] {
+		first, second := data[0]^byte(crc>>8), data[1]^byte(crc)
+		crc = crcTables[3][first] ^ crcTables[2][second] ^ crcTables[1][data[2]] ^ crcTables[0][data[3]]
 	}
-	return table
+	for _, c := range data {
+		crc = crc<<8 ^ crcTables[0][byte(crc>>8)^c]
+	}
+	return crc
+}
+
+// crcTables[n][c] is the checksum of the byte c with n zero bytes behind it.
+var crcTables = func() (tables [4][256]uint16) {
+	for c := range 256 {
+		crc := uint16(c) << 8
+		for n := range tables {
+			for range 8 {
+				crc = crc<<1 ^ 0x1021*(crc>>15)
+			}
+			tables[n][c] = crc
+		}
+	}
+	return tables
 }()
 
 // tags holds, for each slot, the smallest base-36 numeral that hashes to it. A

@@ -22,6 +22,26 @@ func (o *Op) Set(name string, value []byte) {
 	o.Options = append(append(append(append(o.Options, ' '), name...), '='), value...)
 }
 
+// eachOption ranges over name=value. Options are too short for the searches of package bytes to pay.
+func (o *Op) eachOption(yield func(option []byte) bool) {
+	for rest := o.Options; len(rest) > 0; {
+		var option []byte
+		option, rest = cutAt(rest, ' ')
+		if len(option) > 0 && !yield(option) {
+			return
+		}
+	}
+}
+
+func cutAt(text []byte, separator byte) (before, after []byte) {
+	for i, c := range text {
+		if c == separator {
+			return text[:i], text[i+1:]
+		}
+	}
+	return text, nil
+}
+
 // Size returns about how many bytes the operation adds to a call.
 func (o *Op) Size() (n int) {
 	for _, key := range o.Keys {

@@ -30,6 +30,22 @@ type encoder struct {
 	options    []byte
 	optionEnds []int
 	withTime   bool
+
+	recent recentOperation
+}
+
+// recentOperation saves looking up a name again, since neighbours mostly have the same.
+type recentOperation struct {
+	name string
+	info *opInfo
+}
+
+func (r *recentOperation) named(name string) *opInfo {
+	if name != r.name || r.info == nil {
+		r.info = operationNamed(name)
+		r.name = name
+	}
+	return r.info
 }
 
 var encoders = sync.Pool{New: func() any { return new(encoder) }}
@@ -40,7 +56,7 @@ func (e *encoder) append(dst []byte, c *Call) []byte {
 	lastArg := 1 // The program comes first.
 	for _, op := range c.Ops {
 		lastArg += op.argumentCount()
-		withIndexes = withIndexes || operationNamed(op.Name).sides != nil
+		withIndexes = withIndexes || e.recent.named(op.Name).sides != nil
 		withCheck = withCheck || op.IsNative() && c.Mode != Batch
 	}
 	// Only an operation that uses the indexes can find an expired field.
@@ -51,7 +67,7 @@ func (e *encoder) append(dst []byte, c *Call) []byte {
 	header = appendNonce(binary.BigEndian.AppendUint32(header, uint32(c.DB)))
 	header = binary.BigEndian.AppendUint64(header, math.Float64bits(float64(c.Now)))
 	header = append(header, flag(withEvents))
-	*e = encoder{program: program{bytes: header}, keys: e.keys[:0], options: e.options[:0], optionEnds: e.optionEnds[:0]}
+	*e = encoder{program: program{bytes: header}, keys: e.keys[:0], options: e.options[:0], optionEnds: e.optionEnds[:0], recent: e.recent}
 	if withIndexes {
 		e.keys, e.keyCount = appendShardKeys(e.keys, c.Shard), 2
 	}
@@ -161,7 +177,7 @@ func (o *Op) appendArguments(dst []byte, splices *resp.Splices) []byte {
 
 // stepOf adds the keys and options of op. Options follow ARGV[lastArg].
 func (e *encoder) stepOf(op *Op, lastArg int, withIndexes bool) step {
-	info := operationNamed(op.Name)
+	info := e.recent.named(op.Name)
 	s := step{number: info.number, width: op.argumentCount(), frees: op.Frees}
 	if withIndexes {
 		s.keyStep = e.addKeys(op.Keys, info.sides)
@@ -208,8 +224,8 @@ const optionsCompared = 8
 // operations that differ only in that still share a string.
 func (e *encoder) addOptions(op *Op, hasShortCut bool) (position int, time int64) {
 	start := len(e.options)
-	for option := range bytes.FieldsSeq(op.Options) {
-		name, value, _ := bytes.Cut(option, []byte("="))
+	for option := range op.eachOption {
+		name, value := cutAt(option, '=')
 		ms, absolute := ordinaryExpiry(name, value)
 		switch {
 		case string(name) == "clock":
@@ -306,16 +322,10 @@ func appendNumber(dst []byte, n int) []byte {
 
 // appendShardKeys appends the names of level one and the registry.
 func appendShardKeys(dst []byte, shard format.Shard) []byte {
-	names := &shardKeys[shard-format.Whole]
-	if names.Load() == nil {
-		encoded := resp.AppendBulk(resp.AppendBulk(nil, shard.DueKey()), shard.RegistryKey())
-		names.Store(&encoded)
-	}
-	return append(dst, *names.Load()...)
+	var buffer [32]byte
+	dst = resp.AppendBulk(dst, shard.AppendDueKey(buffer[:0]))
+	return resp.AppendBulk(dst, shard.AppendRegistryKey(buffer[:0]))
 }
-
-// shardKeys keeps those names, since making them allocates.
-var shardKeys [1 + format.Slots]atomic.Pointer[[]byte]
 
 func appendSideKeys(dst, key []byte, sides []format.Side) []byte {
 	if len(sides) == 0 {
