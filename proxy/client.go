@@ -235,7 +235,7 @@ func (c *client) finish() {
 	c.closing.Store(true)
 	c.dropState()
 	c.connections.close()
-	c.queue.Flush()
+	c.queue.FlushNow()
 	c.input.waitUntil(c.queue.IsWritten)
 	c.queue.Close()
 	c.server.remove(c)

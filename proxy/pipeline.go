@@ -94,6 +94,9 @@ func (p *pipeline) add(r *request) {
 	}
 	if r.plan().Reply == nil && !p.flightTakes(r) {
 		p.send()
+		if r.job.Flags&upstream.Blocking == 0 {
+			p.queue.ExpectAnother()
+		}
 		mayPush = p.build(r)
 	}
 	serial := r.plan().Serial || p.expired.isMetBy(r, p.up)

@@ -14,10 +14,11 @@ type entry struct {
 	// early is nil until something comes before its turn.
 	early *early
 
-	heard bool // Redis has answered some step of the command
-	local bool // the proxy answers it, so no push has to wait for it
-	done  bool
-	last  bool // nothing from here on is written
+	heard    bool // Redis has answered some step of the command
+	local    bool // the proxy answers it, so no push has to wait for it
+	followed bool // see Queue.ExpectAnother
+	done     bool
+	last     bool // nothing from here on is written
 }
 
 // early is output that has come before its turn.

@@ -48,13 +48,15 @@ type Queue struct {
 	line  line
 	bytes int // of the commands in line
 
-	output  chain
-	dirty   bool // someone has undertaken to call Flush
-	writing int  // how much a goroutine of its own is writing, and will then look at output
-	piece   int  // the size of what that is the rest of
-	limit   int64
-	ended   bool // nothing more is added to output
-	closed  bool // output is thrown away
+	output   chain
+	dirty    bool // someone has undertaken to call Flush
+	followed bool // output ends in a reply that may linger
+	linger   linger
+	writing  int // how much a goroutine of its own is writing, and will then look at output
+	piece    int // the size of what that is the rest of
+	limit    int64
+	ended    bool // nothing more is added to output
+	closed   bool // output is thrown away
 }
 
 // Init makes q the queue of a client.
@@ -143,6 +145,16 @@ func (q *Queue) AddLocal() Place {
 	return q.line.push(entry{local: true})
 }
 
+// ExpectAnother says that the latest command has another behind it, which came with it and is soon to be
+// answered. The two replies may then share a write.
+func (q *Queue) ExpectAnother() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if waiting := q.line.waiting(); len(waiting) > 0 {
+		waiting[len(waiting)-1].followed = true
+	}
+}
+
 // Heard says that Redis has answered a step of a command, so later pushes go behind its reply.
 func (q *Queue) Heard(place Place) {
 	q.mu.Lock()
@@ -192,6 +204,7 @@ func (q *Queue) advance() upstream.Flusher {
 			break
 		}
 		e.moveTo(&q.output)
+		q.followed = e.followed
 		q.bytes -= e.size
 		q.line.pop()
 	}
@@ -218,6 +231,7 @@ func (q *Queue) Push(frame []byte) upstream.Flusher {
 		return nil
 	}
 	q.behindHeard().add(frame)
+	q.followed = false
 	return q.undertake()
 }
 
@@ -252,6 +266,7 @@ func (q *Queue) close() {
 	q.ended = true
 	q.closed = true
 	q.output = chain{}
+	q.linger.stop()
 	waiting := q.line.waiting()
 	for i := range waiting {
 		waiting[i].early = nil
@@ -259,11 +274,33 @@ func (q *Queue) close() {
 	q.client.Progressed()
 }
 
-// Flush writes what has come, without waiting for the client.
+// Flush writes what has come, without waiting for the client. It may let that linger; see ExpectAnother.
 func (q *Queue) Flush() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.dirty = false
+	if q.mayLinger() {
+		q.linger.start(q)
+		return
+	}
+	q.write()
+}
+
+func (q *Queue) mayLinger() bool {
+	// What lingers counts as unread, and must not be what takes a client over a low limit.
+	limitIsFar := q.limit == 0 || q.limit >= 64*lingerBytes
+	return q.followed && !q.ended && q.output.size < lingerBytes && limitIsFar
+}
+
+// FlushNow is Flush that lets nothing linger.
+func (q *Queue) FlushNow() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.write()
+}
+
+func (q *Queue) write() {
+	q.linger.stop()
 	if q.closed {
 		q.output = chain{}
 	}
