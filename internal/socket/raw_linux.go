@@ -6,6 +6,8 @@ import (
 	"os"
 	"syscall"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 type raw struct {
@@ -24,9 +26,11 @@ type transfer struct {
 // The runtime cannot stop a goroutine during a raw call, so each moves no more than this.
 const maxTransfer = 256 << 10
 
-func (t *transfer) call(trap, fd uintptr) {
+// call is recvfrom or sendto, which go to the socket without the work that read and write do for files.
+func (t *transfer) call(trap, fd, flags uintptr) {
+	size := uintptr(min(len(t.data), maxTransfer))
 	for t.errno = syscall.EINTR; t.errno == syscall.EINTR; {
-		t.done, _, t.errno = syscall.RawSyscall(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.data))), uintptr(min(len(t.data), maxTransfer)))
+		t.done, _, t.errno = syscall.RawSyscall6(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.data))), size, flags, 0, 0)
 	}
 }
 
@@ -37,11 +41,11 @@ func (s *Socket) Init(conn net.Conn) {
 		s.fd, _ = plain.SyscallConn()
 	}
 	s.reading.try = func(fd uintptr) bool {
-		s.reading.call(syscall.SYS_READ, fd)
+		s.reading.call(unix.SYS_RECVFROM, fd, 0)
 		return s.reading.errno != syscall.EAGAIN
 	}
 	s.writing.try = func(fd uintptr) bool {
-		s.writing.call(syscall.SYS_WRITE, fd)
+		s.writing.call(unix.SYS_SENDTO, fd, unix.MSG_NOSIGNAL)
 		return true
 	}
 }
