@@ -17,7 +17,8 @@ import (
 // command is a row of translate's table, completed with what the server says of the command.
 type command struct {
 	plan.Command
-	series atomic.Pointer[metrics.Command]
+	calledBy string // in lower case
+	series   atomic.Pointer[metrics.Command]
 }
 
 // stats makes a command's series on first use, so that /metrics lists only those in use.
@@ -33,19 +34,39 @@ func (c *command) stats(set *metrics.Set) *metrics.Command {
 // commandSet is the commands of one catalog. Its names bound the metrics' labels.
 type commandSet struct {
 	catalog *catalog.Catalog
-	byName  map[string]*command
+	// buckets stand in for a map, which would need a lower-case copy of each name that is looked up.
+	buckets [commandBuckets][]*command
 	other   *command
 }
 
+const commandBuckets = 512
+
+// bucketOf is the same for a name in any case.
+func bucketOf(name []byte) uint {
+	const lowerCaseBit = 'a' - 'A'
+	var hash uint
+	for _, c := range name {
+		hash = 31*hash + uint(c|lowerCaseBit)
+	}
+	return hash % commandBuckets
+}
+
 func newCommandSet(rows map[string]*plan.Command, server *catalog.Catalog) *commandSet {
-	set := &commandSet{catalog: server, byName: map[string]*command{}, other: &command{Command: plan.Command{Name: "other"}}}
+	set := &commandSet{catalog: server, other: &command{Command: plan.Command{Name: "other"}}}
 	for name, entry := range server.Commands {
-		set.byName[name] = &command{Command: plan.Command{Name: name, Server: entry}}
+		if rows[name] == nil {
+			set.add(name, plan.Command{Name: name, Server: entry})
+		}
 	}
 	for name, row := range rows {
-		set.byName[name] = &command{Command: forServer(*row, name, server)}
+		set.add(name, forServer(*row, name, server))
 	}
 	return set
+}
+
+func (s *commandSet) add(name string, row plan.Command) {
+	bucket := &s.buckets[bucketOf([]byte(name))]
+	*bucket = append(*bucket, &command{Command: row, calledBy: name})
 }
 
 func forServer(row plan.Command, name string, server *catalog.Catalog) plan.Command {
@@ -70,9 +91,12 @@ func forServer(row plan.Command, name string, server *catalog.Catalog) plan.Comm
 }
 
 func (s *commandSet) find(name []byte) *command {
-	var buffer [32]byte
-	if len(name) <= len(buffer) {
-		if c := s.byName[string(resp.AppendLower(buffer[:0], name))]; c != nil {
+	const longestName = 32
+	if len(name) > longestName {
+		return s.other
+	}
+	for _, c := range s.buckets[bucketOf(name)] {
+		if resp.Is(name, c.calledBy) {
 			return c
 		}
 	}

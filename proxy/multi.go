@@ -5,6 +5,7 @@ import (
 
 	"github.com/tairproxy/tairproxy/internal/batch"
 	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/replies"
 	"github.com/tairproxy/tairproxy/internal/resp"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
@@ -109,7 +110,7 @@ func (m *multi) enqueue(exec *request, session *upstream.Session) {
 	if m.head == nil {
 		m.head = p.newOwnRequest()
 	}
-	m.head.place = p.queue.Add(0)
+	m.head.place = p.queue.Add(replies.Command{})
 	for _, r := range m.items {
 		p.enqueue(r, ownSession, session)
 	}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -179,11 +180,12 @@ func (p *pipeline) send() {
 		p.inFlight.mayRepeat = f.mayRepeat()
 		p.inFlight.hasReads = p.inFlight.hasReads || f.onlyReads()
 	}
+	p.takePlaces(f.requests)
 	var flusher upstream.Flusher
 	for _, r := range f.requests {
 		if reply := r.plan().Reply; reply == nil {
-			p.enqueue(r, way, session)
-		} else if done := p.finishNow(r, reply); done != nil {
+			p.setOff(r, way, session)
+		} else if done := r.Finish(reply, upstream.Answered); done != nil {
 			flusher = done
 		}
 	}
@@ -291,7 +293,27 @@ func (p *pipeline) endsOnOutage() bool { return p.config.DisconnectOnOutage || p
 
 // enqueue gives a request its place among the replies, just before it is sent.
 func (p *pipeline) enqueue(r *request, way route, session *upstream.Session) {
-	r.place = p.queue.Add(len(r.data))
+	r.place = p.queue.Add(replies.Command{Size: len(r.data)})
+	p.setOff(r, way, session)
+}
+
+// takePlaces gives requests their places among the replies, with one use of the queue's lock for many.
+func (p *pipeline) takePlaces(requests []*request) {
+	var buffer [16]replies.Command
+	for some := range slices.Chunk(requests, len(buffer)) {
+		commands := buffer[:len(some)]
+		for i, r := range some {
+			commands[i] = r.forQueue()
+		}
+		first := p.queue.Add(commands...)
+		for i, r := range some {
+			r.place = first + replies.Place(i)
+		}
+	}
+}
+
+// setOff notes that a request is about to be sent.
+func (p *pipeline) setOff(r *request, way route, session *upstream.Session) {
 	r.route = way
 	p.stamp(&r.job)
 	if r.job.Flags&upstream.Blocking != 0 && !r.asked().InTransaction {
@@ -314,11 +336,6 @@ func (p *pipeline) noteFailure(reply resp.Value) {
 	if upstream.Undelivered(reply) || reply.Fails("CLUSTERDOWN") {
 		p.failedAt.Store(int64(upstream.Present()))
 	}
-}
-
-func (p *pipeline) finishNow(r *request, reply resp.Value) upstream.Flusher {
-	r.place = p.queue.AddLocal()
-	return r.Finish(reply, upstream.Answered)
 }
 
 // settle waits until all that the client has sent has been answered. It reports false if the

@@ -104,6 +104,13 @@ func (r *request) asked() *plan.Request { return &r.job.Plan.Request }
 
 func (r *request) row() *plan.Command { return r.job.Plan.Request.Command }
 
+func (r *request) forQueue() replies.Command {
+	if r.plan().Reply != nil {
+		return replies.Command{Local: true}
+	}
+	return replies.Command{Size: len(r.data)}
+}
+
 // Wants implements batch.Owner.
 func (r *request) Wants(late bool) bool {
 	if r.route == sharedReads && r.pipeline.lostReads.Load() {

@@ -8,6 +8,7 @@ import (
 	"github.com/tairproxy/tairproxy/internal/batch"
 	"github.com/tairproxy/tairproxy/internal/cluster"
 	"github.com/tairproxy/tairproxy/internal/plan"
+	"github.com/tairproxy/tairproxy/internal/replies"
 	"github.com/tairproxy/tairproxy/internal/resp"
 	"github.com/tairproxy/tairproxy/internal/upstream"
 )
@@ -26,7 +27,7 @@ func (n *runner) handle(r *request, handler func() resp.Value) {
 	if !p.settle() {
 		return
 	}
-	r.place = p.queue.Add(0)
+	r.place = p.queue.Add(replies.Command{})
 	n.current = r
 	reply := handler()
 	n.current = nil

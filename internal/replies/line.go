@@ -15,7 +15,7 @@ type entry struct {
 	early *early
 
 	heard    bool // Redis has answered some step of the command
-	local    bool // the proxy answers it, so no push has to wait for it
+	local    bool // see Command
 	followed bool // see Queue.ExpectAnother
 	done     bool
 	last     bool // nothing from here on is written
@@ -76,15 +76,16 @@ func (l *line) len() int { return len(l.entries) - l.start }
 
 func (l *line) first() Place { return l.passed + 1 }
 
+func (l *line) next() Place { return l.first() + Place(l.len()) }
+
 func (l *line) at(place Place) *entry { return &l.waiting()[place-l.first()] }
 
-func (l *line) push(e entry) Place {
+func (l *line) push(command Command) {
 	if len(l.entries) == cap(l.entries) && l.start >= l.len() {
 		l.entries = slices.Delete(l.entries, 0, l.start)
 		l.start = 0
 	}
-	l.entries = append(l.entries, e)
-	return l.passed + Place(l.len())
+	l.entries = append(l.entries, entry{size: command.Size, local: command.Local})
 }
 
 // pop removes the oldest entry.

@@ -130,19 +130,23 @@ func (q *Queue) Held() int {
 	return held
 }
 
-// Add reserves the next place, for a command of size bytes.
-func (q *Queue) Add(size int) Place {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.bytes += size
-	return q.line.push(entry{size: size})
+// Command is what the queue has to know of a command.
+type Command struct {
+	Size int
+	// Local says that the proxy answers it, so no push has to wait for it.
+	Local bool
 }
 
-// AddLocal reserves the next place for a reply that does not come from Redis.
-func (q *Queue) AddLocal() Place {
+// Add reserves the next places, one for each command, and returns the first.
+func (q *Queue) Add(commands ...Command) Place {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.line.push(entry{local: true})
+	first := q.line.next()
+	for _, command := range commands {
+		q.bytes += command.Size
+		q.line.push(command)
+	}
+	return first
 }
 
 // ExpectAnother says that the latest command has another behind it, which came with it and is soon to be

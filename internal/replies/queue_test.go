@@ -55,9 +55,9 @@ func flush(flusher upstream.Flusher) {
 
 func TestRepliesKeepTheirOrderInALineThatNeverEmpties(t *testing.T) {
 	q, client := newQueue()
-	oldest := q.Add(1)
+	oldest := q.Add(Command{})
 	for i := range 1000 {
-		second, third := q.Add(1), q.Add(1)
+		second, third := q.Add(Command{}), q.Add(Command{})
 		flush(q.Complete(second, []byte(strconv.Itoa(i))))
 		client.expect(t)
 		flush(q.Complete(oldest, []byte("first")))
@@ -71,7 +71,7 @@ func TestRepliesKeepTheirOrderInALineThatNeverEmpties(t *testing.T) {
 
 func TestAPushGoesBehindWhatRedisHasAnswered(t *testing.T) {
 	q, client := newQueue()
-	a, b, c := q.Add(1), q.Add(1), q.Add(1)
+	a, b, c := q.Add(Command{}), q.Add(Command{}), q.Add(Command{})
 	flush(q.Complete(b, []byte("b")))
 	flush(q.Push([]byte("!")))
 	flush(q.Complete(c, []byte("c")))
@@ -105,11 +105,11 @@ func TestAFollowedReplyLingers(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				q, client := newQueue()
-				first := q.Add(1)
+				first := q.Add(Command{})
 				q.ExpectAnother()
 				flush(q.Complete(first, []byte("a")))
 				client.expect(t)
-				c.then(q, q.Add(1))
+				c.then(q, q.Add(Command{}))
 				client.expect(t, c.want)
 			})
 		})
