@@ -26,6 +26,9 @@ const (
 	partingLimit = time.Minute
 	// The rest of a transaction that has come in part has this long to follow.
 	transactionPause = 5 * time.Millisecond
+	// A silence this long is a lull. Each doubles the next, so a client that keeps coming back seldom pays for one.
+	firstLull   = 50 * time.Millisecond
+	longestLull = 10 * time.Second
 )
 
 // client is one connection: the loop that reads its commands, and the way it ends.
@@ -36,6 +39,7 @@ type client struct {
 	socket  socket.Socket
 	parser  resp.Parser
 	closing atomic.Bool
+	lull    time.Duration
 
 	// The parts, each of which owns its state.
 	input         input
@@ -54,7 +58,7 @@ type client struct {
 }
 
 func newClient(s *Server, conn net.Conn, id int64) *client {
-	c := &client{server: s, conn: conn}
+	c := &client{server: s, conn: conn, lull: firstLull}
 	c.socket.Init(conn)
 	c.input.init(conn, &c.socket, c.connections.waits.clientLeft)
 	c.input.buffer.Allocate = c.allocate
@@ -79,26 +83,46 @@ func newClient(s *Server, conn net.Conn, id int64) *client {
 	return c
 }
 
+// serve is the client's goroutine. Running commands doubles its stack, which would be
+// the largest part of an idle client's memory. So in a lull it makes way for a new goroutine.
 func (c *client) serve() {
-	defer c.finish()
+	if inLull := c.readCommands(); inLull {
+		c.lull = min(2*c.lull, longestLull)
+		c.server.serving.Go(c.serve)
+		return
+	}
+	c.finish()
+}
+
+// readCommands returns when the client is to be closed, or at the first lull after a command.
+func (c *client) readCommands() (inLull bool) {
 	defer func() {
 		if fault := recover(); fault != nil {
 			c.panicked(fmt.Sprint(fault))
 		}
 	}()
 	if !c.shakeHands() {
-		return
+		return false
 	}
+	hasWorked := false
 	for !c.isClosing() && !c.input.hasLeft() && !c.isDrained() {
 		if c.input.fill() {
 			c.process()
+			hasWorked = true
+		} else if hasWorked && c.status.idle() >= c.lull {
+			return true
 		}
 		if c.input.noRoom && !c.isClosing() {
 			c.refuseForMemory()
 		}
+		if hasWorked {
+			c.input.interruptWithin(c.lull)
+		}
 	}
+	return false
 }
 
+// shakeHands does nothing after its first success.
 func (c *client) shakeHands() bool {
 	secure, isSecure := c.conn.(*tls.Conn)
 	if !isSecure {

@@ -32,6 +32,8 @@ type input struct {
 	onLeave func()
 	// noRoom says that the next command does not fit in memory, so nothing more is read.
 	noRoom bool
+	// interruptIsDue says that interruptWithin has set a deadline, which no read has met yet.
+	interruptIsDue bool
 
 	left         atomic.Bool
 	readingAhead atomic.Bool
@@ -58,6 +60,7 @@ func (in *input) fill() bool {
 		return false
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
+		in.interruptIsDue = false
 		// Whoever interrupts has set its flag before, so none is missed.
 		if in.conn.SetReadDeadline(time.Time{}) == nil {
 			return false
@@ -104,6 +107,15 @@ func (in *input) mayReadAhead() bool {
 
 // interrupt makes the client's goroutine look up from reading.
 func (in *input) interrupt() { _ = in.conn.SetReadDeadline(longAgo) }
+
+// interruptWithin has an interrupt come after limit, unless one is due already.
+// It can undo another goroutine's interrupt, so the caller looks at the flags afterwards.
+func (in *input) interruptWithin(limit time.Duration) {
+	if !in.interruptIsDue {
+		in.interruptIsDue = true
+		_ = in.conn.SetReadDeadline(time.Now().Add(limit))
+	}
+}
 
 // signal makes waitUntil look at its condition again.
 func (in *input) signal() {
