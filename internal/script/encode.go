@@ -71,8 +71,12 @@ func (e *encoder) append(dst []byte, c *Call) []byte {
 	if withIndexes {
 		e.keys, e.keyCount = appendShardKeys(e.keys, c.Shard), 2
 	}
-	for _, op := range c.Ops {
-		e.program.add(e.stepOf(op, lastArg, withIndexes))
+	for i, op := range c.Ops {
+		if i > 0 && op.isLike(c.Ops[i-1]) {
+			e.program.add(e.stepLikeLast(op, withIndexes))
+		} else {
+			e.program.add(e.stepOf(op, lastArg, withIndexes))
+		}
 	}
 	e.program.bytes[withTimeOffset] = flag(e.withTime)
 	if c.MayUnwrap && len(c.Ops) == 1 && c.Mode == Batch && !c.Ops[0].IsNative() && !e.withTime {
@@ -179,11 +183,7 @@ func (o *Op) appendArguments(dst []byte, splices *resp.Splices) []byte {
 func (e *encoder) stepOf(op *Op, lastArg int, withIndexes bool) step {
 	info := e.recent.named(op.Name)
 	s := step{number: info.number, width: op.argumentCount(), frees: op.Frees}
-	if withIndexes {
-		s.keyStep = e.addKeys(op.Keys, info.sides)
-	} else {
-		s.keyStep = e.addKeys(op.Keys, nil)
-	}
+	s.keyStep = e.addKeys(op.Keys, info.sidesIf(withIndexes))
 	s.optionsAt, s.time = e.addOptions(op, info.plain != nil)
 	switch {
 	case s.optionsAt != 0:
@@ -200,6 +200,29 @@ func (e *encoder) stepOf(op *Op, lastArg int, withIndexes bool) step {
 		s.native = wholeCommand
 	}
 	return s
+}
+
+// isLike reports whether the steps of two operations can differ in nothing but their keys.
+func (o *Op) isLike(other *Op) bool {
+	sameShape := len(o.Keys) == len(other.Keys) && len(o.Args) == len(other.Args) && o.Frees == other.Frees
+	argumentsMatter := o.IsNative() || o.setsManyFields()
+	return sameShape && o.Name == other.Name && !argumentsMatter && bytes.Equal(o.Options, other.Options)
+}
+
+func (o *Op) setsManyFields() bool { return strings.HasSuffix(o.Name, "exhmset") }
+
+// stepLikeLast is stepOf for an operation that is like the one before, whose options need not be read again.
+func (e *encoder) stepLikeLast(op *Op, withIndexes bool) step {
+	s := e.program.last
+	s.keyStep = e.addKeys(op.Keys, e.recent.named(op.Name).sidesIf(withIndexes))
+	return s
+}
+
+func (info *opInfo) sidesIf(withIndexes bool) []format.Side {
+	if withIndexes {
+		return info.sides
+	}
+	return nil
 }
 
 // addKeys returns how far in KEYS the first of keys is from that of the operation before.
@@ -240,7 +263,7 @@ func (e *encoder) addOptions(op *Op, hasShortCut bool) (position int, time int64
 	if len(op.Keys) > 1 && !op.IsNative() {
 		e.options = append(strconv.AppendInt(append(e.options, "keys\x00"...), int64(len(op.Keys)), 10), 0)
 	}
-	if strings.HasSuffix(op.Name, "exhmset") && mayRepeatField(op.Args) {
+	if op.setsManyFields() && mayRepeatField(op.Args) {
 		e.options = append(e.options, "repeats\x00\x00"...)
 	}
 	// The dialects differ only where there are other options.
