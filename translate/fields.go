@@ -128,10 +128,12 @@ func fetchWithExists(p *plan.Plan) {
 	p.Step.Short = true
 }
 
+var markerArgument = resp.AppendBulk(nil, format.Marker)
+
 // appendHMGet appends the command that reads the marker and then the fields.
 func appendHMGet(dst, key []byte, fields [][]byte) []byte {
-	dst = resp.AppendBulk(resp.AppendLength(dst, '*', 3+len(fields)), "HMGET")
-	dst = resp.AppendBulk(resp.AppendBulk(dst, key), format.Marker)
+	dst = append(resp.AppendLength(dst, '*', 3+len(fields)), "$5\r\nHMGET\r\n"...)
+	dst = append(resp.AppendBulk(dst, key), markerArgument...)
 	for _, name := range fields {
 		dst = resp.AppendBulk(dst, name)
 	}
@@ -150,12 +152,16 @@ func appendKeyed(dst []byte, name string, key []byte, args ...string) []byte {
 // fetched returns the marker and the entries, both nil for a missing key. If
 // it reports false, it has answered or is asking again.
 func fetched(p *plan.Plan, r *plan.Result, want format.Kind) (marker []byte, entries resp.Values, ok bool) {
-	reply := r.In.Next()
-	exists := reply.Int() == 1 // the operation's answer for a key without a marker
+	var reply resp.Value
+	var exists bool
 	hasExists := p.Step.Count == 3
 	if hasExists {
+		before := r.In.Next()
 		reply = r.In.Next()
-		exists = exists && r.In.Next().Int() == 1
+		exists = before.Int() == 1 && r.In.Next().Int() == 1
+	} else {
+		reply = resp.Value(r.In)
+		exists = reply.Int() == 1 // the operation's answer for a key without a marker
 	}
 	if reply.IsError() {
 		r.Reply(reply)

@@ -140,7 +140,10 @@ func (j *Job) receive(reply upstream.Reply) upstream.Flusher {
 	if step.Shape == nil {
 		return j.finish(resp.Value(reply.Values), reply.At)
 	}
-	j.result = plan.Result{In: reply.Values, Now: reply.Now, Out: j.result.Out[:0]}
+	j.result.In = reply.Values
+	j.result.Now = reply.Now
+	j.result.Out = j.result.Out[:0]
+	j.result.Again = false
 	step.Shape(&j.Plan, &j.result)
 	j.result.In = nil
 	if !j.result.Again {

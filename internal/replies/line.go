@@ -85,7 +85,10 @@ func (l *line) push(command Command) {
 		l.entries = slices.Delete(l.entries, 0, l.start)
 		l.start = 0
 	}
-	l.entries = append(l.entries, entry{size: command.Size, local: command.Local})
+	l.entries = append(l.entries, entry{})
+	e := &l.entries[len(l.entries)-1]
+	e.size = command.Size
+	e.local = command.Local
 }
 
 // pop removes the oldest entry.

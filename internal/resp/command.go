@@ -153,7 +153,7 @@ func lengthLine(data []byte, at int) (n int64, next int, ok bool) {
 // shortLength reads a line of a type byte and a number below 100, as nearly all lines
 // of lengths are. size is that of the line, or 0 if data begins with anything else.
 func shortLength(data []byte) (length, size int) {
-	if len(data) < len("$10\r\n") || data[0] == '\r' || !isDigit(data[1]) {
+	if len(data) < len("$10\r\n") || data[0] <= '\r' || !isDigit(data[1]) {
 		return 0, 0
 	}
 	first := int(data[1] - '0')

@@ -38,6 +38,11 @@ func (s *Scanner) Next(data []byte) (int, error) {
 			owed--
 			continue
 		}
+		if items, line := shortLength(data[at:]); line > 0 && data[at] == '*' {
+			at += line
+			owed += int64(items) - 1
+			continue
+		}
 		end := bytes.IndexByte(data[at:], '\n') + 1
 		if end == 0 {
 			return 0, nil
@@ -171,13 +176,21 @@ func (v Value) Bytes() []byte {
 		if v.IsNull() {
 			return nil
 		}
-		content := v[bytes.IndexByte(v, '\n')+1 : len(v)-2]
+		content := v[v.headerSize() : len(v)-2]
 		if v[0] == '=' {
 			return content[min(len("txt:"), len(content)):]
 		}
 		return content
 	}
 	return nil
+}
+
+// headerSize returns the length of the first line.
+func (v Value) headerSize() int {
+	if _, size := shortLength(v); size > 0 {
+		return size
+	}
+	return bytes.IndexByte(v, '\n') + 1
 }
 
 // Text is Bytes as a string.
@@ -205,7 +218,7 @@ func (v Value) Len() int {
 func (v Value) Items() Values {
 	switch v.Kind() {
 	case '*', '~', '>', '%':
-		return Values(v[bytes.IndexByte(v, '\n')+1:])
+		return Values(v[v.headerSize():])
 	}
 	return nil
 }
