@@ -95,7 +95,7 @@ func (p *pipeline) add(r *request) {
 	}
 	if r.plan().Reply == nil && !p.flightTakes(r) {
 		p.send()
-		if r.job.Flags&upstream.Blocking == 0 {
+		if mayBlock := r.job.Flags&upstream.Blocking != 0; !mayBlock {
 			p.queue.ExpectAnother()
 		}
 		mayPush = p.build(r)

@@ -61,6 +61,9 @@ func (e *entry) moveTo(output *chain) {
 	e.early = nil
 }
 
+// An empty line keeps room for so many entries. A transaction can have had millions.
+const keptEntries = maxPending
+
 // line is the entries whose turn has not passed. They lie side by side, so a command allocates none.
 // The zero value is empty.
 type line struct {
@@ -95,8 +98,12 @@ func (l *line) push(command Command) {
 func (l *line) pop() {
 	l.start++
 	l.passed++
-	if l.len() == 0 {
-		l.entries = l.entries[:0]
-		l.start = 0
+	if l.len() > 0 {
+		return
+	}
+	l.entries = l.entries[:0]
+	l.start = 0
+	if cap(l.entries) > keptEntries {
+		l.entries = nil
 	}
 }

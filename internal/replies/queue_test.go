@@ -69,6 +69,18 @@ func TestRepliesKeepTheirOrderInALineThatNeverEmpties(t *testing.T) {
 	}
 }
 
+func TestAnEmptyLineLetsGoOfALongTransactionsRoom(t *testing.T) {
+	q, _ := newQueue()
+	const count = 10 * keptEntries
+	first := q.Add(make([]Command, count)...)
+	for i := range Place(count) {
+		q.Complete(first+i, nil)
+	}
+	if room := cap(q.line.entries); room > keptEntries {
+		t.Errorf("the line has room for %d entries", room)
+	}
+}
+
 func TestAPushGoesBehindWhatRedisHasAnswered(t *testing.T) {
 	q, client := newQueue()
 	a, b, c := q.Add(Command{}), q.Add(Command{}), q.Add(Command{})
