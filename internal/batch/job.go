@@ -82,6 +82,7 @@ func (j *Job) prefix() []byte {
 }
 
 // address makes r a request that goes where the job goes, as yet without commands.
+// It sets the fields where they are, since a literal would be built elsewhere and copied.
 func (j *Job) address(r *upstream.Request, sender upstream.Sender) {
 	*r = upstream.Request{}
 	r.Sender = sender

@@ -27,14 +27,21 @@ type early struct {
 	after chain // pushes that must not pass it
 }
 
-var earlies = sync.Pool{New: func() any { return new(early) }}
+var earlies sync.Pool
+
+func newEarly() *early {
+	if used, ok := earlies.Get().(*early); ok {
+		return used
+	}
+	return new(early)
+}
 
 // An early reply's buffer is used again up to this size, since a cluster's masters overtake each other all the time.
 const keptEarlyBytes = 512
 
 func (e *entry) keep() *early {
 	if e.early == nil {
-		e.early = earlies.Get().(*early)
+		e.early = newEarly()
 	}
 	return e.early
 }
@@ -62,7 +69,7 @@ func (e *entry) moveTo(output *chain) {
 }
 
 // An empty line keeps room for so many entries. A transaction can have had millions.
-const keptEntries = maxPending
+const keptEntries = 2 * maxPending
 
 // line is the entries whose turn has not passed. They lie side by side, so a command allocates none.
 // The zero value is empty.
