@@ -27,10 +27,10 @@ type early struct {
 	after chain // pushes that must not pass it
 }
 
-var earlies sync.Pool
+var spareEarly sync.Pool
 
 func newEarly() *early {
-	if used, ok := earlies.Get().(*early); ok {
+	if used, ok := spareEarly.Get().(*early); ok {
 		return used
 	}
 	return new(early)
@@ -64,7 +64,7 @@ func (e *entry) moveTo(output *chain) {
 	if cap(buffer) <= keptEarlyBytes {
 		e.early.reply.reuse(buffer)
 	}
-	earlies.Put(e.early)
+	spareEarly.Put(e.early)
 	e.early = nil
 }
 
