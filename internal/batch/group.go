@@ -35,8 +35,9 @@ type group struct {
 	undivided bool
 
 	// While other clients can join. Guarded by the sender.
-	key  callKey
-	size int
+	key      callKey
+	size     int
+	nextOpen *group
 
 	flushers flushers
 }

@@ -29,19 +29,12 @@ type Sender struct {
 
 	mu sync.Mutex
 	// open has the script calls that wait in a shared session's queue, and can still be joined.
-	open map[callKey]*group
-}
-
-// callKey is what the operations of one script call have in common.
-type callKey struct {
-	session        *upstream.Session
-	slot           int
-	withoutIndexes bool
+	open openCalls
 }
 
 // NewSender returns a sender that tells hints what the scripts did.
 func NewSender(up *upstream.Upstream, set *metrics.Set, hints Hints, stream script.Stream) *Sender {
-	return &Sender{up: up, metrics: set, hints: hints, stream: stream, open: map[callKey]*group{}}
+	return &Sender{up: up, metrics: set, hints: hints, stream: stream}
 }
 
 // Send has Redis run the jobs in order. It does not block, and does not keep the slice.
@@ -106,16 +99,20 @@ func (s *Sender) share(session *upstream.Session, jobs []*Job) {
 		size += job.Plan.Step.Op.Size()
 	}
 	s.mu.Lock()
-	if g := s.open[key]; g != nil && len(g.jobs)+len(jobs) <= MaxOperations && g.size+size <= MaxBytes {
+	g := s.open.find(key)
+	if g != nil && len(g.jobs)+len(jobs) <= MaxOperations && g.size+size <= MaxBytes {
 		g.jobs = append(g.jobs, jobs...)
 		g.size += size
 		s.mu.Unlock()
 		return
 	}
-	g := s.newGroup(session, jobs)
+	if g != nil {
+		s.open.remove(g)
+	}
+	g = s.newGroup(session, jobs)
 	g.key = key
 	g.size = size
-	s.open[key] = g
+	s.open.add(g)
 	s.mu.Unlock()
 	g.submit()
 }
@@ -127,9 +124,7 @@ func (s *Sender) close(g *group) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.open[g.key] == g {
-		delete(s.open, g.key)
-	}
+	s.open.remove(g)
 	g.key = callKey{}
 }
 
