@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -22,7 +23,8 @@ var floorMixes = []mix{
 func (b *bench) floor() {
 	b = b.brief()
 	b.heading("The floor of a script", "A bare script is sent the arguments of the proxy's script call for one pipeline, makes the same "+
-		"native calls, and returns as many results. It reads no argument and decides nothing. One client sends it through the proxy.")
+		"native calls, and returns as many results. Before it stores entries, it gives one header the next version. It is written for "+
+		"that one pipeline, reads no argument and decides nothing. One client sends it through the proxy.")
 	proxy, direct := b.tairproxy(), b.direct()
 	var unknown []string
 	b.ratios("The bare script", direct.name)
@@ -88,22 +90,46 @@ func (b *bench) unquoteAll(quoted []string) (words []string) {
 	return words
 }
 
-// bareScript returns the load of one client that sends the subject a script of nothing but calls and results.
+// bareScript returns the load of one client that sends the subject a script of nothing but calls, headers and results.
 func (b *bench) bareScript(s *subject, call scriptCall) *pipelineLoad {
 	var source strings.Builder
-	source.WriteString("local call = redis.call\n")
+	source.WriteString("local call, pack, unpack = redis.call, struct.pack, struct.unpack\n")
+	source.WriteString("local reply, header, tag, high, low, version\n")
 	for _, words := range call.natives {
-		var literals []string
-		for _, word := range words {
-			literals = append(literals, luaString(word))
+		if first := slices.IndexFunc(words, isEntry); first >= 0 {
+			fmt.Fprintf(&source, "tag, high, low, version = unpack('>BHII', reply[2] or %s)\n", luaString(words[first]))
+			source.WriteString("header = pack('>BHII', tag, high, low, version + 1)\n")
 		}
-		fmt.Fprintf(&source, "call(%s)\n", strings.Join(literals, ","))
+		if words[0] == "HMGET" {
+			source.WriteString("reply = ")
+		}
+		fmt.Fprintf(&source, "call(%s)\n", luaArguments(words))
 	}
 	fmt.Fprintf(&source, "return {%s}", strings.Repeat("1,", call.results))
 	redis := s.nodes[0]
 	command := append([]string{"EVALSHA", redis.Must("SCRIPT", "LOAD", source.String()).Text}, call.arguments...)
 	client := harness.Dial(b.t, s.addr)
 	return &pipelineLoad{subject: s, senders: []*sender{{client: client, pipelines: []string{harness.Encode(command)}, commands: 1}}}
+}
+
+const (
+	entryTag    = "\xf8"
+	entryHeader = 11 // bytes
+)
+
+func isEntry(word string) bool { return strings.HasPrefix(word, entryTag) && len(word) >= entryHeader }
+
+// luaArguments returns words as literals, but an entry as its value behind the variable header.
+func luaArguments(words []string) string {
+	var arguments []string
+	for _, word := range words {
+		if isEntry(word) {
+			arguments = append(arguments, "header .. "+luaString(word[entryHeader:]))
+		} else {
+			arguments = append(arguments, luaString(word))
+		}
+	}
+	return strings.Join(arguments, ",")
 }
 
 func luaString(text string) string {
