@@ -19,7 +19,8 @@ import (
 // inlinedHelpers lists those helpers. None may define a function, return from a loop, or take "...".
 var inlinedHelpers = strings.Fields(`runSingle runProgram runAll optionsAt trailer nextHeader addSmall
 	fetch checkKind decode encode deadlineOf nextVersion isDue scoreOf
-	loadField storeField indexKey loadString storeString setStringDeadline addInteger incrementField deleteField`)
+	loadField storeField indexKey loadString storeString setStringDeadline addInteger incrementField deleteField
+	forget unindexKey`)
 
 // callSite is a statement that does nothing but call a helper.
 type callSite struct {

@@ -4,8 +4,10 @@ local function deleteField(key, field)
   if not entry then
     return 0
   end
-  local version, deadline = decode(entry)
-  if version and isDue(deadline) then
+  local _, deadline = decode(entry)
+  -- A damaged entry has no deadline.
+  local expired = isDue(deadline or 0)
+  if expired then
     retire(key, {field})
     return 0
   end
