@@ -36,6 +36,16 @@ func TestEmbeddedStoreRefusesUsersScripts(t *testing.T) {
 		EXISTS k -> :0`)
 }
 
+func TestEmbeddedStoreReadsNumbersWithAnExponent(t *testing.T) {
+	t.Parallel()
+	run(t, harness.StartProxy(t).Dial(t), `
+		EXHSET k f v PXAT 4000000000000 -> :1
+		EXHSET k g v PX 20 -> :1
+		await EXHLEN k -> :1
+		EXHINCRBYFLOAT k n 7 MIN 5 MAX 1e6 -> $7
+		EXHINCRBYFLOAT k n 7 MIN 1e6 MAX 5 -> -ERR min value is bigger than max value`)
+}
+
 func TestEmbeddedStoreSurvivesArgumentsThatCrashMiniredis(t *testing.T) {
 	t.Parallel()
 	run(t, harness.StartProxy(t).Dial(t), `

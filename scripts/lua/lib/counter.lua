@@ -77,5 +77,5 @@ local function addFloat(o, key, value, amount, notFloat)
 end
 
 local function floatBoundsCross(o)
-  return o.min and o.max and (tonumber(o.max) or 0) < (tonumber(o.min) or 0)
+  return o.min and o.max and (floatOf(o.max) or 0) < (floatOf(o.min) or 0)
 end

@@ -39,7 +39,7 @@ end
 -- indexes the proxy learns of the need from earliest, and adds the key itself.
 local function indexKey(key, score)
   local current = dueKey and key.marker and call('ZSCORE', dueKey, key.name)
-  if not current or tonumber(current) > score then
+  if not current or current + 0 > score then
     if dueKey then
       call('ZADD', dueKey, score, key.name)
     end
@@ -139,7 +139,7 @@ end
 -- Returns the lowest score, or nil if level two is empty.
 local function lowestScore(key)
   local score = call('ZRANGE', key.deadlines, 0, 0, 'WITHSCORES')[2]
-  return score and (tonumber(score) or math.huge)
+  return score and (floatOf(score) or math.huge)
 end
 
 -- Asks the sweeper to rebuild level two. The request is a member of level two

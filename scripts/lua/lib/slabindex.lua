@@ -18,7 +18,7 @@ local LOOSE_SPAN = 1000
 local NOTE_SCALE = 2 ^ 128
 
 local function readNote(key, note)
-  local score = tonumber(call('ZSCORE', key.deadlines, note) or '')
+  local score = floatOf(call('ZSCORE', key.deadlines, note) or '')
   if score and score >= NOTE_SCALE then
     return math.floor(math.min(score / NOTE_SCALE, 2 ^ 52)) - 1
   end

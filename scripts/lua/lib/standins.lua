@@ -1,4 +1,4 @@
--- Stand-ins for what the embedded store's Lua lacks. Redis never runs them.
+-- Stand-ins for what the embedded store's Lua lacks. Redis runs only floatOf.
 
 -- There, an error that redis.call raises loses its text.
 local function callStandIn(...)
@@ -7,6 +7,11 @@ local function callStandIn(...)
     fail(reply.err)
   end
   return reply
+end
+
+-- tonumber, which there reads an exponent only behind a decimal point. Arithmetic on a string has no such fault.
+local function floatOf(text)
+  return tonumber(text) or tonumber((string.gsub(text, '[eE]', '.0e')))
 end
 
 -- The struct library, for big-endian unsigned integers, doubles that hold whole numbers,

@@ -38,7 +38,7 @@ function ops.repair(_, key)
     spend(entries)
     lowest = select(2, scoresOf(entries))
   end
-  if lowest and (tonumber(current or '') or math.huge) > lowest then
+  if lowest and (floatOf(current or '') or math.huge) > lowest then
     indexKey(key, lowest)
     return outcome == 'large' and outcome or 'filed'
   elseif current and not lowest then
