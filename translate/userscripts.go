@@ -57,16 +57,26 @@ func (s *userScripts) planCall(p *plan.Plan, lookUp func([]byte) *script.Wrapped
 	if wrapped == nil {
 		return
 	}
-	form := wrapped.FormFor(bringsText(p) || p.Rights().Scripts)
+	maySendText := p.Rights().Scripts || !strings.HasPrefix(p.Request.Command.Name, "evalsha")
+	if !maySendText && !wrapped.WasLoaded() {
+		s.planEitherForm(p, wrapped, int(count))
+		return
+	}
+	form, isNew := wrapped.NextForm()
 	// The calls of one flight have the same form, and must keep it if they are planned again.
-	p.Translate = func(p *plan.Plan) { s.planWrapped(p, form, int(count)) }
+	p.Translate = func(p *plan.Plan) { s.planWrapped(p, form, int(count), isNew) }
 	p.Translate(p)
 }
 
-func bringsText(p *plan.Plan) bool { return !strings.HasPrefix(p.Request.Command.Name, "evalsha") }
+// planEitherForm is for a caller who may not send a script's text, and so has to find the form that Redis has.
+func (s *userScripts) planEitherForm(p *plan.Plan, wrapped *script.Wrapped, count int) {
+	s.planWrapped(p, wrapped, count, false)
+	p.Serial = true
+	p.Step.SendText = func() { s.planWrapped(p, wrapped.FirstForm(), count, false) }
+}
 
-// planWrapped plans a call that has count keys.
-func (s *userScripts) planWrapped(p *plan.Plan, wrapped *script.Wrapped, count int) {
+// planWrapped plans a call that has count keys. isNew says that Redis is not expected to have the script.
+func (s *userScripts) planWrapped(p *plan.Plan, wrapped *script.Wrapped, count int, isNew bool) {
 	args := p.Request.Args
 	keys := args[3 : 3+count]
 	// The services that limit a command's words are all sharded.
@@ -83,7 +93,7 @@ func (s *userScripts) planWrapped(p *plan.Plan, wrapped *script.Wrapped, count i
 		p.Step.Commands = p.Scratch
 	}
 	// NOSCRIPT in the middle of a transaction would leave half of it undone.
-	encode(p.Request.InTransaction || wrapped.IsFirstForm() && bringsText(p))
+	encode(p.Request.InTransaction || isNew)
 	p.Step.Script = wrapped.Script
 	p.Step.SendText = func() { encode(true) }
 	p.Step.Indexed = keys

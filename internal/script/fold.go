@@ -18,9 +18,9 @@ const (
 )
 
 // fold returns dst with the call at dst[start:] folded, if that has enough words. Every call of
-// exactly MostWords is folded, which is how the script knows. So many words from the first key on are unfoldable.
-func fold(dst []byte, start, words, unfoldable int) []byte {
-	if words < MostWords || words > mostFoldedWords || unfoldable > MostWords-4 {
+// exactly MostWords is folded, which is how the script knows. keptWords, from the first key on, must stay as they are.
+func fold(dst []byte, start, words, keptWords int) []byte {
+	if words < MostWords || words > mostFoldedWords || keptWords > MostWords-4 {
 		return dst
 	}
 	all := resp.Value(dst[start:]).Items()

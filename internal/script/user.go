@@ -19,26 +19,34 @@ type Wrapped struct {
 	// UserSHA is that of the user's own text.
 	UserSHA string
 
-	// firstForm is that form. Only it has a shim.
-	firstForm *Wrapped
-	shim      string
+	// firstForm is that form, and shimArgument is set only there.
+	firstForm    *Wrapped
+	shimArgument string
 
-	called, loaded atomic.Bool
+	calls     atomic.Int64
+	wasLoaded atomic.Bool
 }
 
-// FormFor returns the form in which to send a call. mayLoad says that the caller can send Redis a script's text.
-func (w *Wrapped) FormFor(mayLoad bool) *Wrapped {
-	if w.loaded.Load() || w.called.Swap(true) && mayLoad {
-		return w
+// NextForm counts a call, and returns the form in which to send it. isNew says that no call has had that form.
+func (w *Wrapped) NextForm() (form *Wrapped, isNew bool) {
+	if w.WasLoaded() {
+		return w, false
 	}
-	return w.firstForm
+	call := w.calls.Add(1)
+	if call == 1 {
+		return w.firstForm, true
+	}
+	return w, call == 2
 }
 
-// IsFirstForm reports whether w takes the shim as an argument.
-func (w *Wrapped) IsFirstForm() bool { return w.shim != "" }
+// FirstForm returns the form that takes the shim as an argument.
+func (w *Wrapped) FirstForm() *Wrapped { return w.firstForm }
 
 // NoteLoaded says that SCRIPT LOAD has given Redis w, so that no call needs the first form.
-func (w *Wrapped) NoteLoaded() { w.loaded.Store(true) }
+func (w *Wrapped) NoteLoaded() { w.wasLoaded.Store(true) }
+
+// WasLoaded reports whether NoteLoaded has been called.
+func (w *Wrapped) WasLoaded() bool { return w.wasLoaded.Load() }
 
 // size returns about how much of the proxy's memory w takes.
 func (w *Wrapped) size() int {
@@ -67,8 +75,13 @@ func Wrap(user *Script, needs Needs) *Wrapped {
 	}
 	shim := linkShim(catalog(), needs)
 	whole := New(shebang + beforeShim + shim + afterShim + text)
-	shimAt := len(shebang) + len(beforeShim)
-	first := &Wrapped{Script: New(shebang + shimFromArgument + text), UserSHA: user.SHA, shim: whole.Source[shimAt : shimAt+len(shim)]}
+	first := &Wrapped{Script: New(shebang + shimFromArgument + text), UserSHA: user.SHA}
+	// Taking the shim from the whole text saves the cache a copy.
+	first.shimArgument = whole.Source[len(shebang)+len(beforeShim):][:len(shim)]
+	if shebang != "" {
+		// Errors name the shim's line, which has to be the same in both forms.
+		first.shimArgument = "\n" + first.shimArgument
+	}
 	return &Wrapped{Script: whole, UserSHA: user.SHA, firstForm: first}
 }
 
@@ -115,10 +128,10 @@ func (c *UserCall) Append(dst []byte) []byte {
 		args++
 	}
 	// The shim unfolds the arguments, so it must not be folded itself.
-	unfoldable := keys
-	if c.Script.IsFirstForm() {
+	keptWords := keys
+	if c.Script.shimArgument != "" {
 		args++
-		unfoldable++
+		keptWords++
 	}
 	start, words := len(dst), 3+keys+args
 	dst = resp.AppendLength(dst, '*', words)
@@ -140,8 +153,8 @@ func (c *UserCall) Append(dst []byte) []byte {
 		}
 	}
 	dst = append(dst, eventKeys...)
-	if c.Script.IsFirstForm() {
-		dst = resp.AppendBulk(dst, c.Script.shim)
+	if c.Script.shimArgument != "" {
+		dst = resp.AppendBulk(dst, c.Script.shimArgument)
 	}
 	for _, arg := range c.Args {
 		dst = resp.AppendBulk(dst, arg)
@@ -154,5 +167,5 @@ func (c *UserCall) Append(dst []byte) []byte {
 	own = binary.BigEndian.AppendUint32(own, uint32(c.DB))
 	own = binary.BigEndian.AppendUint64(own, math.Float64bits(float64(c.Now)))
 	own = append(appendNonce(own), flag(c.Stream.On()))
-	return fold(resp.AppendBulk(dst, own), start, words, unfoldable)
+	return fold(resp.AppendBulk(dst, own), start, words, keptWords)
 }

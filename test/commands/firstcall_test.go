@@ -54,6 +54,9 @@ func TestAScriptsFirstCallIsAnsweredLikeItsLaterOnes(t *testing.T) {
 	} {
 		check(script, []string{"a", "b"}, want)
 	}
+	if harness.ServerVersion(t).AtLeast(7, 0) {
+		check("#!lua\nreturn redis.call('exhset', KEYS[1], 'f', 'v', 'VER', 5)", nil, "-...version is stale...user_script:2...")
+	}
 	// Calls of about 3,999 words are folded, and the first has one word more than the others.
 	for count := 3987; count <= 3993; count++ {
 		args := append(slices.Repeat([]string{"x"}, count-1), "last")

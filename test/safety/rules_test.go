@@ -164,14 +164,19 @@ func TestAUserWithoutEVALRunsTheScriptsThatAnotherHasSent(t *testing.T) {
 	root, caller := s.dial(), s.login("caller")
 	root.Must("AUTH", rootPassword)
 	for name, send := range map[string]func(script string){
-		"loaded":    func(script string) { root.Must("SCRIPT", "LOAD", script) },
-		"run-once":  func(script string) { root.Must("EVAL", script, "1", "other") },
+		"loaded":   func(script string) { root.Must("SCRIPT", "LOAD", script) },
+		"run-once": func(script string) { root.Must("EVAL", script, "1", "other") },
+		"discarded": func(script string) {
+			root.Pipeline([]string{"MULTI"}, []string{"EVAL", script, "1", "other"}, []string{"DISCARD"})
+			root.Must("EVAL", script, "1", "other")
+		},
 		"run-twice": func(script string) { root.Pipeline(slices.Repeat([][]string{{"EVAL", script, "1", "other"}}, 2)...) },
 	} {
 		script := "return redis.call('exhincrby', KEYS[1], '" + name + "', 1)"
 		send(script)
-		for i := 1; i <= 3; i++ {
-			caller.Expect(fmt.Sprintf("EVALSHA %x 1 k", sha1.Sum([]byte(script))), fmt.Sprint(":", i))
+		call := []string{"EVALSHA", fmt.Sprintf("%x", sha1.Sum([]byte(script))), "1", "k"}
+		for i, reply := range caller.Pipeline(call, call, call) {
+			harness.Match(t, name, reply, fmt.Sprint(":", i+1))
 		}
 	}
 }
