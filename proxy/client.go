@@ -26,7 +26,8 @@ const (
 	partingLimit = time.Minute
 	// The rest of a transaction that has come in part has this long to follow.
 	transactionPause = 5 * time.Millisecond
-	// A silence this long is a lull. Each doubles the next, so a client that keeps coming back seldom pays for one.
+	// A silence this long is a lull. Each lull doubles the silence that the next one
+	// needs, so a client that keeps coming back seldom pays for one.
 	firstLull   = 50 * time.Millisecond
 	longestLull = 10 * time.Second
 )

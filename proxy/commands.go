@@ -17,8 +17,8 @@ import (
 // command is a row of translate's table, completed with what the server says of the command.
 type command struct {
 	plan.Command
-	calledBy string // in lower case
-	series   atomic.Pointer[metrics.Command]
+	lookupName string // in lower case
+	series     atomic.Pointer[metrics.Command]
 }
 
 // stats makes a command's series on first use, so that /metrics lists only those in use.
@@ -66,7 +66,7 @@ func newCommandSet(rows map[string]*plan.Command, server *catalog.Catalog) *comm
 
 func (s *commandSet) add(name string, row plan.Command) {
 	bucket := &s.buckets[bucketOf([]byte(name))]
-	*bucket = append(*bucket, &command{Command: row, calledBy: name})
+	*bucket = append(*bucket, &command{Command: row, lookupName: name})
 }
 
 func forServer(row plan.Command, name string, server *catalog.Catalog) plan.Command {
@@ -96,7 +96,7 @@ func (s *commandSet) find(name []byte) *command {
 		return s.other
 	}
 	for _, c := range s.buckets[bucketOf(name)] {
-		if resp.Is(name, c.calledBy) {
+		if resp.Is(name, c.lookupName) {
 			return c
 		}
 	}

@@ -32,8 +32,8 @@ type input struct {
 	onLeave func()
 	// noRoom says that the next command does not fit in memory, so nothing more is read.
 	noRoom bool
-	// interruptIsDue says that interruptWithin has set a deadline, which no read has met yet.
-	interruptIsDue bool
+	// interruptIsPending says that interruptWithin has set a deadline, which no read has met yet.
+	interruptIsPending bool
 
 	left         atomic.Bool
 	readingAhead atomic.Bool
@@ -60,7 +60,7 @@ func (in *input) fill() bool {
 		return false
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		in.interruptIsDue = false
+		in.interruptIsPending = false
 		// Whoever interrupts has set its flag before, so none is missed.
 		if in.conn.SetReadDeadline(time.Time{}) == nil {
 			return false
@@ -108,11 +108,11 @@ func (in *input) mayReadAhead() bool {
 // interrupt makes the client's goroutine look up from reading.
 func (in *input) interrupt() { _ = in.conn.SetReadDeadline(longAgo) }
 
-// interruptWithin has an interrupt come after limit, unless one is due already.
+// interruptWithin has an interrupt come after limit, unless one is pending.
 // It can undo another goroutine's interrupt, so the caller looks at the flags afterwards.
 func (in *input) interruptWithin(limit time.Duration) {
-	if !in.interruptIsDue {
-		in.interruptIsDue = true
+	if !in.interruptIsPending {
+		in.interruptIsPending = true
 		_ = in.conn.SetReadDeadline(time.Now().Add(limit))
 	}
 }

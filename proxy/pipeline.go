@@ -184,7 +184,7 @@ func (p *pipeline) send() {
 	var flusher upstream.Flusher
 	for _, r := range f.requests {
 		if reply := r.plan().Reply; reply == nil {
-			p.setOff(r, way, session)
+			p.noteSending(r, way, session)
 		} else if done := r.Finish(reply, upstream.Answered); done != nil {
 			flusher = done
 		}
@@ -294,7 +294,7 @@ func (p *pipeline) endsOnOutage() bool { return p.config.DisconnectOnOutage || p
 // enqueue gives a request its place among the replies, just before it is sent.
 func (p *pipeline) enqueue(r *request, way route, session *upstream.Session) {
 	r.place = p.queue.Add(replies.Command{Size: len(r.data)})
-	p.setOff(r, way, session)
+	p.noteSending(r, way, session)
 }
 
 // takePlaces gives requests their places among the replies, with one use of the queue's lock for many.
@@ -312,8 +312,8 @@ func (p *pipeline) takePlaces(requests []*request) {
 	}
 }
 
-// setOff notes that a request is about to be sent.
-func (p *pipeline) setOff(r *request, way route, session *upstream.Session) {
+// noteSending notes that a request is about to be sent.
+func (p *pipeline) noteSending(r *request, way route, session *upstream.Session) {
 	r.route = way
 	p.stamp(&r.job)
 	if r.job.Flags&upstream.Blocking != 0 && !r.asked().InTransaction {

@@ -143,7 +143,7 @@ func (r *request) Heard() {
 func (r *request) Finish(reply resp.Value, fate upstream.Fate) upstream.Flusher {
 	p := r.pipeline
 	if r.command != nil {
-		took := r.took()
+		took := r.took(reply)
 		r.command.stats(p.metrics).Observe(took, reply.IsError())
 		if p.config.SlowLog.IsSlow(took) {
 			r.recordSlow(took)
@@ -173,9 +173,11 @@ func (r *request) Finish(reply resp.Value, fate upstream.Fate) upstream.Flusher 
 	return flusher
 }
 
-// took returns the time from reading the command to having its reply.
-func (r *request) took() time.Duration {
-	if r.job.AnsweredAt != 0 {
+// took returns the time from reading the command to having its reply. Shaping a short reply
+// takes next to no time, so that needs no reading of the clock of its own.
+func (r *request) took(reply resp.Value) time.Duration {
+	const shortReply = 1 << 10
+	if r.job.AnsweredAt != 0 && len(reply) <= shortReply {
 		return r.job.AnsweredAt.Sub(r.readAt)
 	}
 	return upstream.Present().Sub(r.readAt)

@@ -61,7 +61,7 @@ func (g *group) take(jobs []*Job) {
 	g.undivided = false
 	g.call.WithText = false
 	commands := g.request.Commands[:0]
-	g.jobs[0].address(&g.request, g)
+	g.jobs[0].resetRequest(&g.request, g)
 	g.request.Commands = commands
 }
 

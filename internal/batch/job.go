@@ -81,9 +81,9 @@ func (j *Job) prefix() []byte {
 	return j.Prefix
 }
 
-// address makes r a request that goes where the job goes, as yet without commands.
+// resetRequest makes r a request that goes where the job goes, as yet without commands.
 // It sets the fields where they are, since a literal would be built elsewhere and copied.
-func (j *Job) address(r *upstream.Request, sender upstream.Sender) {
+func (j *Job) resetRequest(r *upstream.Request, sender upstream.Sender) {
 	*r = upstream.Request{}
 	r.Sender = sender
 	r.Slot = j.Plan.Slot
@@ -95,7 +95,7 @@ func (j *Job) address(r *upstream.Request, sender upstream.Sender) {
 
 // nativeRequest returns the request for a step that goes to Redis by itself.
 func (j *Job) nativeRequest() *upstream.Request {
-	j.address(&j.request, (*loneJob)(j))
+	j.resetRequest(&j.request, (*loneJob)(j))
 	j.request.Commands = j.Plan.Step.Commands
 	j.request.Count = j.Plan.Step.Count
 	j.request.Flags = j.flags()

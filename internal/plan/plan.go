@@ -114,7 +114,7 @@ type Plan struct {
 	Scratch []byte
 }
 
-// findings is what planning has found out about a request, apart from its step.
+// findings is what planning has found out about a request, apart from its step. Reset clears it.
 type findings struct {
 	// Slot is where the plan runs on a sharded server, and SlotKey the key that decided it.
 	Slot    int

@@ -39,7 +39,8 @@ func newEarly() *early {
 // An early reply's buffer is used again up to this size, since a cluster's masters overtake each other all the time.
 const keptEarlyBytes = 512
 
-func (e *entry) keep() *early {
+// ensureEarly returns e.early, which it creates on first use.
+func (e *entry) ensureEarly() *early {
 	if e.early == nil {
 		e.early = newEarly()
 	}

@@ -48,15 +48,15 @@ type Queue struct {
 	line  line
 	bytes int // of the commands in line
 
-	output   chain
-	dirty    bool // someone has undertaken to call Flush
-	followed bool // output ends in a reply that may linger
-	linger   linger
-	writing  int // how much a goroutine of its own is writing, and will then look at output
-	piece    int // the size of what that is the rest of
-	limit    int64
-	ended    bool // nothing more is added to output
-	closed   bool // output is thrown away
+	output        chain
+	dirty         bool // someone has undertaken to call Flush
+	awaitsAnother bool // output ends in a reply that may linger
+	linger        linger
+	writing       int // how much a goroutine of its own is writing, and will then look at output
+	piece         int // the size of what that is the rest of
+	limit         int64
+	ended         bool // nothing more is added to output
+	closed        bool // output is thrown away
 }
 
 // Init makes q the queue of a client.
@@ -178,7 +178,7 @@ func (q *Queue) Complete(place Place, reply []byte) upstream.Flusher {
 	if place == q.line.first() {
 		q.output.add(reply)
 	} else {
-		e.keep().reply.add(reply)
+		e.ensureEarly().reply.add(reply)
 	}
 	e.heard = !e.local
 	e.done = true
@@ -208,7 +208,7 @@ func (q *Queue) advance() upstream.Flusher {
 			break
 		}
 		e.moveTo(&q.output)
-		q.followed = e.followed
+		q.awaitsAnother = e.followed
 		q.bytes -= e.size
 		q.line.pop()
 	}
@@ -235,7 +235,7 @@ func (q *Queue) Push(frame []byte) upstream.Flusher {
 		return nil
 	}
 	q.behindHeard().add(frame)
-	q.followed = false
+	q.awaitsAnother = false
 	return q.undertake()
 }
 
@@ -243,7 +243,7 @@ func (q *Queue) behindHeard() *chain {
 	waiting := q.line.waiting()
 	for i := len(waiting) - 1; i >= 0; i-- {
 		if waiting[i].heard {
-			return &waiting[i].keep().after
+			return &waiting[i].ensureEarly().after
 		}
 	}
 	return &q.output
@@ -293,7 +293,7 @@ func (q *Queue) Flush() {
 func (q *Queue) mayLinger() bool {
 	// What lingers counts as unread, and must not be what takes a client over a low limit.
 	limitIsFar := q.limit == 0 || q.limit >= 64*lingerBytes
-	return q.followed && !q.ended && q.output.size < lingerBytes && limitIsFar
+	return q.awaitsAnother && !q.ended && q.output.size < lingerBytes && limitIsFar
 }
 
 // FlushNow is Flush that lets nothing linger.

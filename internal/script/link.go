@@ -99,6 +99,7 @@ func (k *linker) expandStatements(entry []*definition) []string {
 // script puts the parts together. create is Lua that sets v to the lazy table's value number n.
 // That table begins with room for a power of two of values, which is cheaper than growing to that.
 func (k *linker) script(room int, create string, statements []string) string {
+	// Lua sizes a table by the items written, and of equal keys the last one counts.
 	padding := strings.Repeat("__index=0,", room/2)
 	return "local " + strings.Join(append([]string{lazyTable}, k.names...), ",") +
 		" _={" + padding + "__index=function(t,n)local v " + create + " t[n]=v return v end}setmetatable(_,_)" +

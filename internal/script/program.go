@@ -58,8 +58,8 @@ type program struct {
 	// last is the latest step, and countAt is where its record has its count.
 	last    step
 	countAt int
-	// detailed is the settings of the latest detail.
-	detailed settings
+	// lastDetail is the settings of the latest detail.
+	lastDetail settings
 }
 
 func (p *program) add(s step) {
@@ -81,14 +81,14 @@ func (p *program) detailFor(s step) byte {
 		return newDetail
 	case s.settings == settings{}:
 		return noDetail
-	case s.settings == p.detailed:
+	case s.settings == p.lastDetail:
 		return earlierDetail
 	}
 	return newDetail
 }
 
 func (p *program) addDetail(s step) {
-	p.detailed = s.settings
+	p.lastDetail = s.settings
 	for _, n := range [...]int{s.keyStep, s.width, s.optionsAt} {
 		p.bytes = binary.BigEndian.AppendUint32(p.bytes, uint32(n))
 	}

@@ -119,11 +119,15 @@ local function mustStop(recordAt, message)
     or native and (string.find(message, 'The user executing the script') or string.find(message, 'ACL failure'))
 end
 
--- Runs the operations that have no result yet. An error ends it, and cursor then tells where to go on: at the
--- current record, which so many results came before, with the latest detail's options, behind this last argument.
+-- Runs the operations that have no result yet. An error ends it, and cursor then tells where to go on:
+--   at           the current record
+--   before       how many results came before that record
+--   lastOptions  those of the latest detail
+--   last         the last argument that has been used
 local function runRest(cursor, key, results, refusal, mostGathered)
   local program, keys, byte, withSides = args[1], KEYS, string.byte, dueKey
-  local at, detailed, last, keyIndex, done = cursor.at, cursor.detailed, cursor.last, key.at, #results
+  local at, lastOptions, last = cursor.at, cursor.lastOptions, cursor.last
+  local keyIndex, done = key.at, #results
   local ran, size, noOptions, optionsByIndex = done - cursor.before, #program, {time = 0}, {[0] = false}
   while at < size do
     local number, count, keyStep, width, detail, frees = byte(program, at, at + FREES)
@@ -134,15 +138,15 @@ local function runRest(cursor, key, results, refusal, mostGathered)
       local optionsIndex, time
       keyStep, width, optionsIndex, time = structUnpack(DETAIL, program, at)
       at = at + DETAIL_SIZE
-      detailed = optionsByIndex[optionsIndex]
-      if not detailed then
-        detailed = optionsAt(optionsIndex)
-        optionsByIndex[optionsIndex] = detailed
+      lastOptions = optionsByIndex[optionsIndex]
+      if not lastOptions then
+        lastOptions = optionsAt(optionsIndex)
+        optionsByIndex[optionsIndex] = lastOptions
       end
-      detailed.time = time
-      cursor.detailed = detailed
+      lastOptions.time = time
+      cursor.lastOptions = lastOptions
     end
-    local o = detail == NO_DETAIL and noOptions or detailed
+    local o = detail == NO_DETAIL and noOptions or lastOptions
     local op = refusal and frees == 0 and refuse(refusal) or ops[number]
     for _ = ran + 1, count do
       if keyStep ~= 0 then
@@ -169,7 +173,7 @@ end
 
 -- Returns the results, of which there are none if a transaction turns out to be refused.
 local function runAll(mode, probe, refusal)
-  local cursor = {at = HEADER_SIZE + 1, before = 0, detailed = false, last = 1}
+  local cursor = {at = HEADER_SIZE + 1, before = 0, lastOptions = false, last = 1}
   local key = {name = false, at = 0, deadlines = nil, order = nil, marker = false, read = false}
   -- Growing a table is slow.
   local results = {nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil, nil}
