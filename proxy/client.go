@@ -26,8 +26,7 @@ const (
 	partingLimit = time.Minute
 	// The rest of a transaction that has come in part has this long to follow.
 	transactionPause = 5 * time.Millisecond
-	// A silence this long is a lull. Each lull doubles the silence that the next one
-	// needs, so a client that keeps coming back seldom pays for one.
+	// A silence this long is a lull.
 	firstLull   = 50 * time.Millisecond
 	longestLull = 10 * time.Second
 )
@@ -88,7 +87,6 @@ func newClient(s *Server, conn net.Conn, id int64) *client {
 // the largest part of an idle client's memory. So in a lull it makes way for a new goroutine.
 func (c *client) serve() {
 	if inLull := c.readCommands(); inLull {
-		c.lull = min(2*c.lull, longestLull)
 		c.server.serving.Go(c.serve)
 		return
 	}
@@ -110,7 +108,7 @@ func (c *client) readCommands() (inLull bool) {
 		if c.input.fill() {
 			c.process()
 			hasWorked = true
-		} else if hasWorked && c.status.idle() >= c.lull {
+		} else if hasWorked && c.lookForLull() {
 			return true
 		}
 		if c.input.noRoom && !c.isClosing() {
@@ -121,6 +119,14 @@ func (c *client) readCommands() (inLull bool) {
 		}
 	}
 	return false
+}
+
+// lookForLull reports whether the client has been silent for long enough. Each look doubles the
+// silence that the next one needs, so a client that is busy, or keeps coming back, seldom pays for one.
+func (c *client) lookForLull() bool {
+	inLull := c.status.idle() >= c.lull
+	c.lull = min(2*c.lull, longestLull)
+	return inLull
 }
 
 // shakeHands does nothing after its first success.
