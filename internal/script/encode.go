@@ -256,15 +256,16 @@ func (e *encoder) addOptions(op *Op, hasShortCut bool) (position int, time int64
 		case ms == 0:
 			e.options = appendOption(e.options, name, value)
 		case absolute:
-			e.options = append(e.options, "absolute\x00\x00"...)
+			e.options = appendOption(e.options, []byte("absolute"), nil)
 		}
 		time = max(time, ms)
 	}
 	if len(op.Keys) > 1 && !op.IsNative() {
-		e.options = append(strconv.AppendInt(append(e.options, "keys\x00"...), int64(len(op.Keys)), 10), 0)
+		var digits [20]byte
+		e.options = appendOption(e.options, []byte("keys"), strconv.AppendInt(digits[:0], int64(len(op.Keys)), 10))
 	}
 	if op.setsManyFields() && mayRepeatField(op.Args) {
-		e.options = append(e.options, "repeats\x00\x00"...)
+		e.options = appendOption(e.options, []byte("repeats"), nil)
 	}
 	// The dialects differ only where there are other options.
 	if hasShortCut && string(e.options[start:]) == "module\x00\x00" {

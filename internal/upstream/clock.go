@@ -9,7 +9,7 @@ import (
 const setBackBy = 1000
 
 // monotonic is the proxy's own time, in milliseconds.
-func monotonic() int64 { return time.Since(started).Milliseconds() }
+func monotonic() int64 { return time.Duration(Present()).Milliseconds() }
 
 // clock estimates a server's time in Unix milliseconds, erring on the early side.
 //

@@ -26,11 +26,9 @@ func (b *bench) floor() {
 		"native calls, and returns as many results. Before it stores entries, it gives one header the next version. It is written for "+
 		"that one pipeline, reads no argument and decides nothing. One client sends it through the proxy.")
 	proxy, direct := b.tairproxy(), b.direct()
-	var unknown []string
 	b.ratios("The bare script", direct.name)
 	for _, m := range floorMixes {
-		if !direct.knows(m.pattern) {
-			unknown = append(unknown, m.title)
+		if !direct.takesRow(m.title, m.pattern) {
 			continue
 		}
 		proxy.flush()
@@ -42,7 +40,7 @@ func (b *bench) floor() {
 		b.ratio(fmt.Sprintf("%s, in %d native calls: Redis CPU", m.title, len(call.natives)),
 			bare.redisCPU.times(1/float64(ours.commands)), theirs.redisCPU, " µs", noTarget)
 	}
-	b.leftOut(unknown)
+	b.leftOut(direct.rowsLeftOut)
 }
 
 // monitoredWord is one word of a line of MONITOR, which quotes as Go does.

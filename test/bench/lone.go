@@ -32,18 +32,16 @@ func (b *bench) lone() {
 	b.heading("Other writes of one quiet client", fmt.Sprintf("One client waits for each reply, over %d keys, in runs of %v. "+
 		"CPU is for one command. Lower is better.", pipelineKeys, b.RunTime))
 	proxy, direct := b.tairproxy(), b.direct()
-	var unknown []string
 	b.ratios(proxy.name, direct.name)
 	for _, w := range loneWrites {
-		if !direct.knows(w.pattern) {
-			unknown = append(unknown, w.title)
+		if !direct.takesRow(w.title, w.pattern) {
 			continue
 		}
 		ours, theirs := b.newLoneLoad(proxy, w), b.newLoneLoad(direct, w)
 		b.interleavePipelines(ours, theirs)
 		b.ratio(w.title+": Redis CPU", ours.redisCPU, theirs.redisCPU, " µs", atMost(1.5))
 	}
-	b.leftOut(unknown)
+	b.leftOut(direct.rowsLeftOut)
 }
 
 // newLoneLoad sets an empty database up, and returns a load whose pipelines have one command each.

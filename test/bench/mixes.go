@@ -95,6 +95,15 @@ func (s *subject) knows(pattern string) bool {
 	return true
 }
 
+// takesRow is knows, and notes the title of a row that has to be left out.
+func (s *subject) takesRow(title, pattern string) bool {
+	known := s.knows(pattern)
+	if !known {
+		s.rowsLeftOut = append(s.rowsLeftOut, title)
+	}
+	return known
+}
+
 // leftOut says which rows could not be compared.
 func (b *bench) leftOut(titles []string) {
 	if len(titles) > 0 {
@@ -119,11 +128,9 @@ func (b *bench) mixes() {
 	b.heading("Mixed traffic", fmt.Sprintf("One client sends one pipeline a round, over %d keys of each kind, in runs of %v. "+
 		"CPU and bytes are for one command. Lower is better.", pipelineKeys, b.RunTime))
 	proxy, direct := b.tairproxy(), b.direct()
-	var unknown []string
 	b.ratios(proxy.name, direct.name)
 	for _, m := range everydayMixes {
-		if !direct.knows(m.pattern) {
-			unknown = append(unknown, m.title)
+		if !direct.takesRow(m.title, m.pattern) {
 			continue
 		}
 		ours, theirs := b.measureMix(m, proxy, direct)
@@ -131,7 +138,7 @@ func (b *bench) mixes() {
 		b.ratio(m.title+": bytes into Redis", ours.bytesIn, theirs.bytesIn, "", m.bytes)
 		b.ratio(m.title+": time of a pipeline", ours.pipelineMillis(), theirs.pipelineMillis(), " ms", noTarget)
 	}
-	b.leftOut(unknown)
+	b.leftOut(direct.rowsLeftOut)
 }
 
 func (b *bench) delay() {
@@ -149,7 +156,6 @@ func (b *bench) delay() {
 	proxy := b.newSubject("tairproxy", launched.Addr, launched.Process, redis)
 	direct.addr = distant(direct.addr)
 
-	var unknown []string
 	b.ratios(proxy.name, direct.name)
 	for _, m := range []mix{
 		{title: "EXHSET EX", pattern: exhsetWithTTL, repeats: 1},
@@ -157,14 +163,13 @@ func (b *bench) delay() {
 		{title: "MULTI, EXHINCRBY, EXHGET, EXEC", pattern: counterInMulti, repeats: 1},
 		widestMix,
 	} {
-		if !direct.knows(m.pattern) {
-			unknown = append(unknown, m.title)
+		if !direct.takesRow(m.title, m.pattern) {
 			continue
 		}
 		ours, theirs := b.measureMix(m, proxy, direct)
 		b.ratio(m.title+": time with delay", ours.pipelineMillis(), theirs.pipelineMillis(), " ms", atMost(1.5))
 	}
-	b.leftOut(unknown)
+	b.leftOut(direct.rowsLeftOut)
 }
 
 // pipelineMillis returns how long a client waits for one pipeline.

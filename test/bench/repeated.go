@@ -35,11 +35,9 @@ func (b *bench) repeated() {
 		"The hash guard is on. Lower is better.", count(keys), b.RunTime))
 	proxy, direct := b.tairproxy(), b.direct()
 	var loads []*load
-	var unknown []string
 	b.ratios(proxy.name, direct.name)
 	for _, c := range repeatedCommands {
-		if !direct.knows(c.command) {
-			unknown = append(unknown, c.title)
+		if !direct.takesRow(c.title, c.command) {
 			continue
 		}
 		for _, s := range []*subject{proxy, direct} {
@@ -59,6 +57,6 @@ func (b *bench) repeated() {
 			compare("one client", 1, 1, c.alone)
 		}
 	}
-	b.leftOut(unknown)
+	b.leftOut(direct.rowsLeftOut)
 	b.details(loads...)
 }

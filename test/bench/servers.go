@@ -20,6 +20,8 @@ type subject struct {
 	client  *harness.Client   // to addr
 	nodes   []*harness.Client // straight to each Redis
 	process *harness.Process  // of the proxy, if there is one
+
+	rowsLeftOut []string // for want of one of their commands
 }
 
 func (b *bench) newSubject(name, addr string, process *harness.Process, nodes ...*harness.Redis) *subject {
