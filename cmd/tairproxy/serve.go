@@ -50,7 +50,7 @@ type serveCommand struct {
 	SweepInterval  span  `default:"100ms" group:"Expiry" help:"The sweeper deletes expired fields. This is how often it looks for those that other proxies wrote; 0 turns the sweeper off."`
 	SweepShare     share `default:"0.8" group:"Expiry" help:"While expired fields are waiting, the sweeper works for at most this fraction of the time."`
 	RepairInterval span  `default:"25s" group:"Expiry" help:"The repair scan finds hashes that the expiry index has lost. Start one at most this often; 0 turns it off."`
-	RepairShare    share `default:"0.01" group:"Expiry" help:"On a large database, the repair scan takes this fraction of Redis's time."`
+	RepairShare    share `default:"0.01" group:"Expiry" help:"On a large database, the repair scan takes at most this fraction of Redis's time."`
 
 	Stream streamFlags `embed:""`
 

@@ -109,7 +109,7 @@ func TestASmallServerIsScannedInHalfTheInterval(t *testing.T) {
 	}
 	const slicesOfMillion = stepsPerKey * 1_000_000 / keysPerSlice
 	for _, keysAtStart := range []int{1_000_000, 10} {
-		if perSlice := restsFor(keysAtStart, 1_000_000) / slicesOfMillion; perSlice < 90*time.Millisecond {
+		if perSlice := restsFor(keysAtStart, 1_000_000) / slicesOfMillion; perSlice < 120*time.Millisecond {
 			t.Errorf("on a server that had %d keys and has a million, 1 ms of work earns %v of rest", keysAtStart, perSlice)
 		}
 	}

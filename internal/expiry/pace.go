@@ -13,6 +13,8 @@ const (
 	stepsPerKey = 4
 	// One stall of the server must not put a worker to sleep for minutes.
 	longestWork = 20 * time.Millisecond
+	// The scan plans for this much of its share. Redis also pays for being woken, and for the poller's questions.
+	plannedPartOfShare = 0.75
 )
 
 // pacer keeps the repair scan to its share of Redis's time.
@@ -39,7 +41,7 @@ func (p *pacer) endPass() { p.hurriedSteps = 0 }
 
 // nextRest returns the pause that is owed after work on so many keys.
 func (p *pacer) nextRest(steps int) time.Duration {
-	owed := rest(min(p.work, longestWork), p.share)
+	owed := rest(min(p.work, longestWork), plannedPartOfShare*p.share)
 	p.work = 0
 	if p.hurriedSteps > 0 {
 		p.hurriedSteps -= steps
