@@ -59,6 +59,7 @@ func (s *Sender) newGroup(session *upstream.Session, jobs []*Job) *group {
 func (g *group) take(jobs []*Job) {
 	g.jobs = append(g.jobs[:0], jobs...)
 	g.undivided = false
+	g.size = 0
 	g.call.WithText = false
 	commands := g.request.Commands[:0]
 	g.jobs[0].resetRequest(&g.request, g)
@@ -77,8 +78,7 @@ func (g *group) Prepare(late bool) bool {
 		g.flushers.add(job.fail(upstream.WithdrawnReply, upstream.Withdrawn))
 		return true
 	})
-	g.flushers.Flush()
-	g.flushers = g.flushers[:0]
+	g.flushers.flush()
 	if len(g.jobs) == 0 {
 		return false
 	}
@@ -88,7 +88,7 @@ func (g *group) Prepare(late bool) bool {
 
 func (g *group) encode() {
 	r, natives := &g.request, countNative(g.jobs)
-	r.Commands = r.Commands[:0]
+	r.Commands = slices.Grow(r.Commands[:0], min(g.size, MaxBytes))
 	r.Splices = nil
 	r.Count = 0
 	r.Flags = 0
@@ -154,9 +154,7 @@ func (g *group) Receive(reply upstream.Reply) upstream.Flusher {
 	default:
 		again = g.receiveSteps(reply)
 	}
-	flusher := g.flushers.asOne()
-	clear(g.flushers)
-	g.flushers = g.flushers[:0]
+	flusher := g.flushers.takeAsOne()
 	switch {
 	case again:
 		g.submit()

@@ -15,8 +15,9 @@ import (
 )
 
 // A script call is full at either limit, which keeps it to about a millisecond.
+// Redis reads some 20 KB at a time and answers what is whole, so with smaller calls it wakes the proxy more often.
 const (
-	MaxOperations = 128
+	MaxOperations = 256
 	MaxBytes      = 64 << 10
 )
 
@@ -126,30 +127,4 @@ func (s *Sender) close(g *group) {
 	defer s.mu.Unlock()
 	s.open.remove(g)
 	g.key = callKey{}
-}
-
-// flushers is a Flusher for the replies of several jobs.
-type flushers []upstream.Flusher
-
-func (all *flushers) add(flusher upstream.Flusher) {
-	if flusher != nil {
-		*all = append(*all, flusher)
-	}
-}
-
-// Flush implements upstream.Flusher.
-func (all flushers) Flush() {
-	for _, flusher := range all {
-		flusher.Flush()
-	}
-}
-
-func (all flushers) asOne() upstream.Flusher {
-	switch len(all) {
-	case 0:
-		return nil
-	case 1:
-		return all[0]
-	}
-	return slices.Clone(all)
 }

@@ -220,7 +220,7 @@ func (t *Transaction) finish(outcome Outcome, answer func(item) upstream.Flusher
 			all.add(answer(it))
 		}
 	}
-	return all.asOne()
+	return all.takeAsOne()
 }
 
 // end ends a transaction that has not run.
@@ -230,7 +230,7 @@ func (t *Transaction) end(outcome Outcome) upstream.Flusher {
 	for _, it := range t.items {
 		all.add(it.job.Owner.Finish(nil, upstream.Answered))
 	}
-	return all.asOne()
+	return all.takeAsOne()
 }
 
 func (t *Transaction) fail(failure resp.Value, fate upstream.Fate) upstream.Flusher {

@@ -37,13 +37,16 @@ type operation struct {
 	writesStream bool
 }
 
+// Background operations take longer than clients' writes, so fewer share a script call.
+const operationsPerCall = 128
+
 // submit sends operations to node, on a session in database db, and does not wait.
 // Neighbours in one shard share a script call. wait returns a result for each.
 func (w *Workers) submit(session *upstream.Session, node *upstream.Node, db int, operations []operation) (wait func(context.Context) []resp.Value) {
 	futures := make([]*batch.Future, len(operations))
 	var call []*batch.Job
 	for i, o := range operations {
-		if len(call) > 0 && (o.startsCall || o.shard != operations[i-1].shard || len(call) == batch.MaxOperations) {
+		if len(call) > 0 && (o.startsCall || o.shard != operations[i-1].shard || len(call) == operationsPerCall) {
 			w.sender.Send(session, call, false)
 			call = call[:0]
 		}

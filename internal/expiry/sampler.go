@@ -24,7 +24,6 @@ const (
 	// The sampler's share of Redis's time is twice that fraction, up to this.
 	largestSampleShare = 0.8
 
-	repairsPerCall       = 128
 	repairsPerConnection = 256
 )
 
@@ -107,7 +106,7 @@ func (s *sampler) sample(ctx context.Context, db int, shards []format.Shard, siz
 
 	repairs := s.operationOnEach("repair", orphans)
 	for i := range repairs {
-		repairs[i].startsCall = i%repairsPerCall == 0
+		repairs[i].startsCall = i%operationsPerCall == 0
 	}
 	dropped := 0
 	for _, result := range submitWidely(ctx, s.master, db, repairs, repairsPerConnection) {

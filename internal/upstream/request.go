@@ -72,7 +72,7 @@ type Sender interface {
 
 // Flusher holds replies back so that they go out in one write.
 type Flusher interface {
-	// Flush must not block.
+	// Flush is called once, and must not block.
 	Flush()
 }
 

@@ -145,3 +145,21 @@ func TestNoKindOfClientSendsScriptsWithItsCommands(t *testing.T) {
 		})
 	}
 }
+
+func TestALongPipelineTakesFewScriptCallsAndEachWriteHasItsResult(t *testing.T) {
+	const writes = 1000
+	s := start(t)
+	c, direct := s.proxy.Dial(t), s.redis.Dial(t)
+	c.Expect("EXHINCRBY k n 0", ":0")
+	direct.Must("CONFIG", "RESETSTAT")
+	for i, reply := range c.Pipeline(slices.Repeat([][]string{{"EXHINCRBY", "k", "n", "1"}}, writes)...) {
+		if reply.Int != int64(i+1) {
+			t.Fatalf("write %d got %v", i+1, reply)
+		}
+	}
+	var calls int
+	_, err := fmt.Sscanf(s.redis.Info(t, "cmdstat_evalsha"), "calls=%d", &calls)
+	if err != nil || calls < 4 || calls > 20 {
+		t.Errorf("%d writes took %d script calls (%v), want 4 to 20", writes, calls, err)
+	}
+}
