@@ -59,12 +59,13 @@ func wrapScript(user *script.Script, settings plan.Settings, unified plan.Patter
 	if !calls.compound {
 		rare = append(rare, "asModuleReply")
 	}
-	if !calls.compound && !calls.options {
+	if !calls.compound && !calls.mayPass("ver", "abs", "gt", "min", "max") {
 		rare = append(rare, "integer")
 	}
-	g := grammarWriter{
-		mayCall: func(name string) bool { return computed || named[name] }, withOptions: calls.options, unified: unified,
+	if !calls.mayPass("gt", "min", "max") {
+		rare = append(rare, "less")
 	}
+	g := grammarWriter{mayCall: func(name string) bool { return computed || named[name] }, calls: calls, unified: unified}
 	if extended == nil && !g.mayCallHashCommand() {
 		return nil
 	}
@@ -79,7 +80,7 @@ func wrapScript(user *script.Script, settings plan.Settings, unified plan.Patter
 	g.writeCheckOtherKinds()
 	g.writeBeforeNative(settings.HashGuard)
 	g.writeAfterNative()
-	return script.Wrap(user, script.Needs{Grammar: g.source.String(), Rare: rare, Options: calls.options})
+	return script.Wrap(user, script.Needs{Grammar: g.source.String(), Rare: rare, Options: len(calls.options) > 0})
 }
 
 func takesFloatOrCursor(name string) bool {
@@ -92,9 +93,8 @@ func formName(c *command) string { return strings.ToUpper(c.name) + "_FORM" }
 type grammarWriter struct {
 	source  strings.Builder
 	mayCall func(command string) bool
-	// withOptions is false for a script that cannot pass any.
-	withOptions bool
-	unified     plan.Patterns
+	calls   scriptCalls
+	unified plan.Patterns
 	// params holds what paramOf returns for each letter so far.
 	params []string
 	// current is the command being written, and needed the params of those that the script may call.
@@ -140,13 +140,13 @@ func (g *grammarWriter) form(f *form) string {
 	if most != math.MaxInt32 {
 		text += fmt.Sprintf(", most = %d", most)
 	}
-	if g.withOptions && len(f.options) > 0 {
+	if len(g.calls.options) > 0 && len(f.options) > 0 {
 		text += fmt.Sprintf(", options = %q", g.options(f))
 	}
 	if f.repeats {
 		text += ", repeats = true"
 	}
-	if g.withOptions && f.option([]byte("withpe")) != nil {
+	if g.calls.mayPass("withpe") && f.option([]byte("withpe")) != nil {
 		text += ", withpe = function() return ops.exhsetwithpe end"
 	}
 	if f.variant != nil {
@@ -158,6 +158,9 @@ func (g *grammarWriter) form(f *form) string {
 func (g *grammarWriter) options(f *form) string {
 	text := ""
 	for _, o := range f.options {
+		if !g.calls.mayPass(o.name) {
+			continue
+		}
 		group := slices.IndexFunc(f.options, func(other option) bool { return other.groupName() == o.groupName() })
 		repeatable, value := "+", "-"
 		if o.once {

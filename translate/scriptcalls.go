@@ -13,18 +13,30 @@ var (
 	literalCall = regexp.MustCompile(`call\s*\(\s*['"]([^'"]*)['"]`)
 	// indirectUse is a use of the redis table through which a script can call without the word "call".
 	indirectUse = regexp.MustCompile(`\b(?:redis|server)\b\s*(?:[^.\s]|$)`)
-	// simpleArguments is the rest of a call that has no inner call, comment or escape.
-	simpleArguments = regexp.MustCompile(`^(?:[\w\s,.#+*\[\]]|-\d|'[^'\\\n]*'|"[^"\\\n]*")*\)`)
+	// nextArgument is a comma and one value: a conversion of a variable, or anything with no call, comment or escape.
+	nextArgument = regexp.MustCompile(
+		`^\s*,\s*(to(?:number|string)\([\w\[\]]+\)|(?:[\w\s.#+*\[\]]|-\d|'[^'\\\n]*'|"[^"\\\n]*")+)`)
+	// bareCall is a call without brackets, which can have many results.
+	bareCall    = regexp.MustCompile(`^[^'"]*[\w\]]\s*['"]`)
+	literalWord = regexp.MustCompile(`^['"](\w+)['"]\s*$`)
 )
 
 // scriptCalls is what a script's calls may do.
 type scriptCalls struct {
 	native   bool // call a command of Redis's own
-	options  bool // give an operation an option
 	compound bool // get an extended reply other than a number
+	// options are those that it may give an operation, and may hold anyOption.
+	options []string
 }
 
-var anyCalls = scriptCalls{native: true, options: true, compound: true}
+const anyOption = "*"
+
+var anyCalls = scriptCalls{native: true, compound: true, options: []string{anyOption}}
+
+// mayPass reports whether the script may pass one of these options.
+func (c scriptCalls) mayPass(names ...string) bool {
+	return slices.ContainsFunc(c.options, func(name string) bool { return name == anyOption || slices.Contains(names, name) })
+}
 
 // numberReplies lists writes that ordinarily reply with a number. Leaving one out only makes its scripts larger.
 var numberReplies = strings.Fields("exhset exhsetnx exhincrby exhdel exhexpire exhpexpire exhexpireat exhpexpireat")
@@ -53,7 +65,7 @@ func callsIn(source string) scriptCalls {
 			continue
 		}
 		mentions--
-		calls.options = calls.options || mayPassOptions(&c.form, source[match[1]:])
+		calls.options = append(calls.options, optionsPassed(&c.form, source[match[1]:])...)
 		calls.compound = calls.compound || !slices.Contains(numberReplies, c.name)
 	}
 	if mentions > 0 || indirectUse.MatchString(source) {
@@ -62,20 +74,49 @@ func callsIn(source string) scriptCalls {
 	return calls
 }
 
-// mayPassOptions takes the script's text from behind the command's name.
-func mayPassOptions(f *form, rest string) bool {
-	// Some arguments become options on their way: in the parser, or in EXHMSETWITHOPTS.
-	becomesOption := func(p param) bool { return p.as != "" }
-	if f.variant != nil || f.op == "exhmsetwithopts" || slices.ContainsFunc(f.params, becomesOption) {
-		return true
+// optionsPassed returns the options that a call may pass. It takes the script's text from behind the command's name.
+func optionsPassed(f *form, rest string) (names []string) {
+	if f.variant != nil || f.op == "exhmsetwithopts" {
+		// The options depend on the values of arguments.
+		return []string{anyOption}
+	}
+	for _, p := range f.params {
+		if p.as != "" {
+			names = append(names, p.as)
+		}
 	}
 	if len(f.options) == 0 {
-		return false
+		return names
 	}
-	arguments := simpleArguments.FindString(rest)
-	// "..." is any number of arguments, and a long string can hide the end of the call.
-	if arguments == "" || strings.Contains(arguments, "...") || strings.Contains(arguments, "[[") {
-		return true
+	arguments, isCertain := argumentsOfCall(rest)
+	if !isCertain {
+		return []string{anyOption}
 	}
-	return strings.Count(arguments, ",") > 1+len(f.params)
+	for at := 1 + len(f.params); at < len(arguments); at++ {
+		var o *option
+		if word := literalWord.FindStringSubmatch(arguments[at]); word != nil {
+			o = f.option([]byte(word[1]))
+		}
+		if o == nil {
+			return []string{anyOption}
+		}
+		names = append(names, o.name)
+		if o.param.kind != "" {
+			at++
+		}
+	}
+	return names
+}
+
+// argumentsOfCall returns the text of each further argument, if each is certain to be one value.
+func argumentsOfCall(rest string) (arguments []string, isCertain bool) {
+	for match := nextArgument.FindStringSubmatch(rest); match != nil; match = nextArgument.FindStringSubmatch(rest) {
+		// "..." is any number of arguments, and a long string can hide the end of the call.
+		if strings.Contains(match[1], "...") || strings.Contains(match[1], "[[") || bareCall.MatchString(match[1]) {
+			return nil, false
+		}
+		arguments = append(arguments, match[1])
+		rest = rest[len(match[0]):]
+	}
+	return arguments, strings.HasPrefix(strings.TrimSpace(rest), ")")
 }

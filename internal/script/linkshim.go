@@ -20,7 +20,7 @@ var rareInShim = strings.Fields(`decodeLong encodeLong damaged failForKind add s
 	ops.exhsetwithpe afterReplacing underResp2 escape unfoldArguments estimateOrFail`)
 
 // rareWithoutOptions adds to those for a script that passes no option, and so sets no deadline.
-var rareWithoutOptions = strings.Fields("parseOptions less scoreOf indexKey indexFields")
+var rareWithoutOptions = strings.Fields("parseOptions scoreOf indexKey indexFields")
 
 // eagerInShim lists what every extended call runs. No text can refer to these.
 var eagerInShim = strings.Fields("dispatch shimCall shimPcall runExtended formOf paramOf parseCommand checkArgument")
