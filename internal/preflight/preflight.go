@@ -86,6 +86,9 @@ func (s server) checkDatabase(ctx context.Context) []Finding {
 	if s.scriptsLackTime(ctx) {
 		findings = append(findings, withoutTime)
 	}
+	if s.scriptsCannotCompile(ctx) {
+		findings = append(findings, withoutLoadstring)
+	}
 	findings = append(findings, s.rights(ctx))
 	return append(findings, s.commands(ctx)...)
 }

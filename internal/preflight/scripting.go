@@ -76,3 +76,12 @@ func (s server) scriptsLackTime(ctx context.Context) bool {
 
 var withoutTime = Finding{Warning, "Clock", "Scripts may not call TIME, so a write goes by Redis's time as the proxy knew it on " +
 	"sending. Its deadline is early by however long the write took to arrive.", ""}
+
+// scriptsCannotCompile reports whether scripts run, but lack Lua's loadstring.
+func (s server) scriptsCannotCompile(ctx context.Context) bool {
+	const source = "return pcall(function() loadstring('return')() end) and 'has' or 'lacks'"
+	return s.send(ctx, []string{"EVAL", source, "1", s.key})[0].Text() == "lacks"
+}
+
+var withoutLoadstring = Finding{Warning, "Own scripts", "Lua has no loadstring here, so your own scripts cannot call extended commands.",
+	"Send those commands from the application, in a transaction if they belong together."}

@@ -51,6 +51,25 @@ func TestCheckFailsWhereTheProxyDoes(t *testing.T) {
 	}
 }
 
+func hidingLoadstring(_ *connection, args []string, next handler) string {
+	if args[0] == "EVAL" && strings.Contains(args[1], "loadstring") {
+		args[1] = "local loadstring;" + args[1]
+	}
+	return next(args...)
+}
+
+func TestCheckWarnsThatUsersScriptsNeedLoadstring(t *testing.T) {
+	t.Parallel()
+	f := service{}.with(hidingLoadstring).start(t)
+	expectCheck(t, f.addr, 0, "ok Scripting", "warning Own scripts Lua has no loadstring")
+	f.proxy(t).Dial(t).Script(`
+		EXHSET k f v -> :1
+		EVAL "return redis.call('EXHGET', KEYS[1], 'f')" 1 k -> -...`)
+	if output, _ := harness.Run(t, "check", "--upstream", f.redis.Addr); strings.Contains(output, "loadstring") {
+		t.Errorf("Redis itself got:\n%s", output)
+	}
+}
+
 func TestCheckOnlyWarnsOfRightsThatTheProxyManagesWithout(t *testing.T) {
 	t.Parallel()
 	harness.NeedVersion(t, 6, 2, "ACL rules for channels")
