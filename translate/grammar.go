@@ -59,6 +59,7 @@ func wrapScript(user *script.Script, settings plan.Settings, unified plan.Patter
 	if !calls.compound {
 		rare = append(rare, "asModuleReply")
 	}
+	// These options lead to those two helpers. Leaving one out costs only speed.
 	if !calls.compound && !calls.mayPass("ver", "abs", "gt", "min", "max") {
 		rare = append(rare, "integer")
 	}

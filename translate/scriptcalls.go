@@ -14,9 +14,10 @@ var (
 	// indirectUse is a use of the redis table through which a script can call without the word "call".
 	indirectUse = regexp.MustCompile(`\b(?:redis|server)\b\s*(?:[^.\s]|$)`)
 	// nextArgument is a comma and one value: a conversion of a variable, or anything with no call, comment or escape.
+	// A minus has to be a number's, since two begin a comment.
 	nextArgument = regexp.MustCompile(
 		`^\s*,\s*(to(?:number|string)\([\w\[\]]+\)|(?:[\w\s.#+*\[\]]|-\d|'[^'\\\n]*'|"[^"\\\n]*")+)`)
-	// bareCall is a call without brackets, which can have many results.
+	// bareCall is a call without brackets, such as f'x', which can have many results.
 	bareCall    = regexp.MustCompile(`^[^'"]*[\w\]]\s*['"]`)
 	literalWord = regexp.MustCompile(`^['"](\w+)['"]\s*$`)
 )
@@ -92,7 +93,8 @@ func optionsPassed(f *form, rest string) (names []string) {
 	if !isCertain {
 		return []string{anyOption}
 	}
-	for at := 1 + len(f.params); at < len(arguments); at++ {
+	firstOption := 1 + len(f.params) // The key comes first.
+	for at := firstOption; at < len(arguments); at++ {
 		var o *option
 		if word := literalWord.FindStringSubmatch(arguments[at]); word != nil {
 			o = f.option([]byte(word[1]))
@@ -102,7 +104,7 @@ func optionsPassed(f *form, rest string) (names []string) {
 		}
 		names = append(names, o.name)
 		if o.param.kind != "" {
-			at++
+			at++ // Its value can be anything.
 		}
 	}
 	return names

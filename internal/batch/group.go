@@ -34,9 +34,10 @@ type group struct {
 	// undivided says that jobs have one key, and so can follow an ASK together.
 	undivided bool
 
+	// size is about how many bytes a shared call has. The sender guards it while other clients can join.
+	size int
 	// While other clients can join. Guarded by the sender.
 	key      callKey
-	size     int
 	nextOpen *group
 
 	flushers flushers

@@ -15,7 +15,7 @@ import (
 )
 
 // A script call is full at either limit, which keeps it to about a millisecond.
-// Redis reads some 20 KB at a time and answers what is whole, so with smaller calls it wakes the proxy more often.
+// Each call's reply wakes the proxy, and at half as many operations that costs it 5% more CPU.
 const (
 	MaxOperations = 256
 	MaxBytes      = 64 << 10

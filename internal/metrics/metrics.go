@@ -75,7 +75,7 @@ func New() *Set {
 			Name: "upstream_node_up", Help: "1 while this master answers.",
 		}, []string{"node"}),
 		BatchSize: factory.NewHistogram(prometheus.HistogramOpts{
-			Name: "batch_size", Help: "Clients' writes per script call.", Buckets: prometheus.ExponentialBuckets(1, 2, 8),
+			Name: "batch_size", Help: "Clients' writes per script call.", Buckets: prometheus.ExponentialBuckets(1, 2, 9),
 		}),
 		SweepLag:     gauge("sweep_lag_seconds", "How long the oldest due key has waited for the sweeper."),
 		SweepBacklog: gauge("sweep_backlog_keys", "Keys that are due and not yet swept."),

@@ -72,7 +72,7 @@ type Sender interface {
 
 // Flusher holds replies back so that they go out in one write.
 type Flusher interface {
-	// Flush is called once, and must not block.
+	// Flush must not block. It is called once, and the Flusher is not used again.
 	Flush()
 }
 

@@ -30,6 +30,8 @@ var userScripts = []userScript{
 	{"EXHINCRBY", counterScript, loadScript},
 	{"EXHSET", "return redis.call('EXHSET', KEYS[1], 'f', 'v')", loadScript},
 	{"EXHSET EX", scriptWithTTL, loadScript},
+	{"EXHINCRBY EX", "return redis.call('EXHINCRBY', KEYS[1], 'f', 1, 'EX', 60)", loadScript},
+	{"EXHSET with options given at run time", "return redis.call('EXHSET', KEYS[1], unpack(ARGV))", loadScript},
 	{"EXHSET and a command named at run time", "redis.call('EXHSET', KEYS[1], 'f', 'v') return redis.call(ARGV[1], KEYS[1])", loadScript},
 	{"Six kinds of write and a command named at run time", widestScript, loadScript},
 }

@@ -148,7 +148,7 @@ func TestNoKindOfClientSendsScriptsWithItsCommands(t *testing.T) {
 
 func TestALongPipelineTakesFewScriptCallsAndEachWriteHasItsResult(t *testing.T) {
 	const writes = 1000
-	s := start(t)
+	s := start(t, "--admin-listen", harness.Loopback(0))
 	c, direct := s.proxy.Dial(t), s.redis.Dial(t)
 	c.Expect("EXHINCRBY k n 0", ":0")
 	direct.Must("CONFIG", "RESETSTAT")
@@ -161,5 +161,9 @@ func TestALongPipelineTakesFewScriptCallsAndEachWriteHasItsResult(t *testing.T) 
 	_, err := fmt.Sscanf(s.redis.Info(t, "cmdstat_evalsha"), "calls=%d", &calls)
 	if err != nil || calls < 4 || calls > 20 {
 		t.Errorf("%d writes took %d script calls (%v), want 4 to 20", writes, calls, err)
+	}
+	full, all := `tairproxy_batch_size_bucket{le="256"}`, "tairproxy_batch_size_count"
+	if got, want := s.proxy.Metric(t, full), s.proxy.Metric(t, all); got != want || got == 0 {
+		t.Errorf("%v of %v calls are in a bucket with a bound", got, want)
 	}
 }
