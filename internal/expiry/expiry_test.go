@@ -77,7 +77,7 @@ func TestScheduleKeepsEachTargetsEarliestTime(t *testing.T) {
 	s.add(a, 300)
 	s.add(b, 110)
 	s.add(elsewhere, 120)
-	if wait := s.untilFirst(40, time.Hour); wait != 60*time.Millisecond {
+	if wait := s.untilFirst(40_250*time.Microsecond, time.Hour); wait != 59_750*time.Microsecond {
 		t.Errorf("the first is in %v", wait)
 	}
 	if due := s.take(99, 10); due != nil {
@@ -89,7 +89,7 @@ func TestScheduleKeepsEachTargetsEarliestTime(t *testing.T) {
 		}
 	}
 	s.add(a, score(bulk("inf")))
-	if wait := s.untilFirst(40, time.Hour); wait != time.Hour {
+	if wait := s.untilFirst(40*time.Millisecond, time.Hour); wait != time.Hour {
 		t.Errorf("an endless score is due in %v", wait)
 	}
 }

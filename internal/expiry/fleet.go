@@ -229,7 +229,7 @@ func (m *master) follow(ctx context.Context, s *subscription) error {
 			m.election.lead(time.Now(), m.node.Now())
 			return nil
 		}
-		wait := m.schedule.untilFirst(m.node.Now(), topologyPeriod+forwardLead) - forwardLead
+		wait := m.schedule.untilFirst(m.node.Time(), topologyPeriod+forwardLead) - forwardLead
 		if wait <= 0 {
 			if err := m.forward(ctx, s); err != nil {
 				return err

@@ -90,6 +90,3 @@ func databases(keyspace resp.Value, onlyFirst bool) map[int]int {
 	}
 	return sizes
 }
-
-// millis converts a reply to TIME into Unix milliseconds; an error gives 0.
-func millis(time resp.Value) int64 { return time.At(0).Int()*1000 + time.At(1).Int()/1000 }

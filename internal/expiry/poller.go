@@ -113,7 +113,7 @@ func (p *poller) readIndexes(ctx context.Context) {
 		p.failed("the sweeper cannot read Redis's clock", now)
 		return
 	}
-	p.node.SetClock(millis(now))
+	p.node.SetClock(now)
 	// The clock may have jumped past the time that the sweeper is waiting for.
 	signal(p.schedule.sooner)
 

@@ -96,8 +96,8 @@ func (s *sweeper) list(ctx context.Context, targets []target, sliceCount int) (s
 	if noSuchDatabase(clock) {
 		return nil, 0
 	}
-	now = millis(clock)
-	s.node.SetClock(now)
+	now = upstream.Millis(clock)
+	s.node.SetClock(clock)
 
 	budget := sliceBudget * sliceCount / len(targets)
 	retryAt := s.node.Now() + retryPause.Milliseconds()

@@ -47,13 +47,14 @@ func (s *schedule) add(t target, at int64) {
 }
 
 // untilFirst returns the time to the next appointment, but at most limit. now is 0 while the server's clock is unknown.
-func (s *schedule) untilFirst(now int64, limit time.Duration) time.Duration {
+func (s *schedule) untilFirst(now, limit time.Duration) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.queue) == 0 || now == 0 {
 		return limit
 	}
-	return min(time.Duration(min(s.queue[0].at-now, math.MaxInt32))*time.Millisecond, limit)
+	wholeMillis := min(s.queue[0].at-now.Milliseconds(), math.MaxInt32)
+	return min(time.Duration(wholeMillis)*time.Millisecond-now%time.Millisecond, limit)
 }
 
 // take removes up to limit targets that are due, all in one database.

@@ -45,7 +45,7 @@ func (s *sweeper) run(ctx context.Context) {
 		due := s.schedule.take(s.node.Now(), targetsPerRound)
 		if due == nil {
 			s.caughtUp()
-			sleepOrWake(ctx, s.schedule.untilFirst(s.node.Now(), longestSleep), s.schedule.sooner)
+			sleepOrWake(ctx, s.schedule.untilFirst(s.node.Time(), longestSleep), s.schedule.sooner)
 			continue
 		}
 		began := time.Now()

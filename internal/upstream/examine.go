@@ -53,7 +53,7 @@ func (u *Upstream) examine(ctx context.Context, node *Node) (resp.Value, error) 
 	ping := replies.Next()
 	info := replies.Next()
 	replication := replies.Next()
-	node.SetClock(Millis(replies.Next()))
+	node.SetClock(replies.Next())
 	if info.InfoField("redis_version") != "" || !isFailure(ping) {
 		u.learnBuild(ctx, node, info)
 	}

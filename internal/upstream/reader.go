@@ -207,9 +207,3 @@ func (r *reader) setTime(reply resp.Value) {
 		r.link.timeDenied.Store(reply.Fails("NOPERM") || reply.Fails("ERR unknown command"))
 	}
 }
-
-// Millis returns the reply to TIME in Unix milliseconds, or 0 for an error.
-func Millis(reply resp.Value) int64 {
-	items := reply.Items()
-	return items.Next().Int()*1000 + items.Next().Int()/1000
-}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tairproxy/tairproxy/internal/format"
+	"github.com/tairproxy/tairproxy/internal/resp"
 )
 
 // Node is one Redis server for as long as it is a master, or the one server that the upstream names.
@@ -49,22 +50,25 @@ func (n *Node) Context() context.Context { return n.ctx }
 // Replica reports whether the node was a replica when it was last asked.
 func (n *Node) Replica() bool { return n.replica.Load() }
 
-// Now estimates the server's time, erring on the early side. It is 0 until the clock has been read.
-func (n *Node) Now() int64 { return n.clock.now() }
+// Time estimates the server's time since 1970, erring on the early side. It is 0 until the clock has been read.
+func (n *Node) Time() time.Duration { return n.clock.now() }
 
-// SetClock records a reading of the server's time that has just arrived.
-func (n *Node) SetClock(now int64) {
-	if now != 0 {
+// Now is Time in milliseconds.
+func (n *Node) Now() int64 { return n.Time().Milliseconds() }
+
+// SetClock takes a reply to TIME that has just arrived. It ignores an error.
+func (n *Node) SetClock(reply resp.Value) {
+	if now := unixTime(reply); now != 0 {
 		n.clock.set(now)
 	}
 }
 
 // NoteTime keeps Now from being earlier than a reading of the server's time, which may be old.
-func (n *Node) NoteTime(reading int64) { n.clock.reach(reading) }
+func (n *Node) NoteTime(reading int64) { n.clock.reach(time.Duration(reading) * time.Millisecond) }
 
 // Redial has the node's connections replaced as they fall idle, at most once a second.
 func (n *Node) Redial() {
-	if last, now := n.redialedAt.Load(), monotonic(); now-last >= 1000 && n.redialedAt.CompareAndSwap(last, now) {
+	if last, now := n.redialedAt.Load(), time.Duration(Present()).Milliseconds(); now-last >= 1000 && n.redialedAt.CompareAndSwap(last, now) {
 		n.generation.Add(1)
 	}
 }
