@@ -56,14 +56,18 @@ func (s *sweeper) sweep(ctx context.Context, targets []target) time.Duration {
 	sweeps, now := s.list(ctx, targets, sliceCount)
 
 	alone := len(sweeps) == 1
+	perConnection := max(slicesPerConnection*s.keysPerSlice, 2*targetsPerRound)
+	began := time.Now()
+	results := submitWidely(ctx, s.master, db, sweeps, perConnection)
 	if alone && s.lastKey != nil && bytes.Equal(sweeps[0].key, s.lastKey) {
 		// A huge hash takes many rounds. Two slices in each halve the listing.
+		// The second waits for the first, so that Redis serves its other clients in between.
+		results = append(results, submitWidely(ctx, s.master, db, sweeps, perConnection)...)
 		sweeps = append(sweeps, sweeps[0])
 	}
 
-	began := time.Now()
 	done := 0
-	for i, result := range submitWidely(ctx, s.master, db, sweeps, max(slicesPerConnection*s.keysPerSlice, 2*targetsPerRound)) {
+	for i, result := range results {
 		switch {
 		case result.Int() == 1:
 			done++
