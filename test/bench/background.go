@@ -42,7 +42,7 @@ func (b *bench) idle() {
 	b.figure("Idle cost to an empty Redis", cost(empty), "%", atMost(0.5))
 	b.figure(fmt.Sprintf("Idle cost to a Redis with %v", d), cost(holding), "%", atMost(0.5))
 	b.figure(fmt.Sprintf("Idle cost to the busiest of three masters with %v", d), cost(cluster), "%", atMost(2))
-	b.figure("The repair scan of a large database (it aims at 1%)", cost(scanned), "%", atMost(1.5))
+	b.figure("The repair scan of a large database (it keeps under 1%)", cost(scanned), "%", atMost(1.5))
 	b.figure("The idle proxy's own CPU", sample{proxyShare}, "%", noTarget)
 }
 
