@@ -105,9 +105,6 @@ func (s *sampler) sample(ctx context.Context, db int, shards []format.Shard, siz
 	}
 
 	repairs := s.operationOnEach("repair", orphans)
-	for i := range repairs {
-		repairs[i].startsCall = i%operationsPerCall == 0
-	}
 	dropped := 0
 	for _, result := range submitWidely(ctx, s.master, db, repairs, repairsPerConnection) {
 		if result.IsError() {

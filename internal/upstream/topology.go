@@ -19,7 +19,7 @@ type Node struct {
 
 	// Links made in an earlier generation are replaced, which resolves the address again.
 	generation atomic.Int64
-	redialedAt atomic.Int64
+	redialedAt atomic.Int64 // an Instant
 
 	// server is the process that the address leads to; see identity.go.
 	server   atomic.Pointer[server]
@@ -40,7 +40,7 @@ func (u *Upstream) newNode(addr string) *Node {
 	n := &Node{Addr: addr}
 	n.ctx, n.cancel = context.WithCancel(u.ctx)
 	n.server.Store(newServer(n))
-	n.redialedAt.Store(-time.Second.Milliseconds())
+	n.redialedAt.Store(int64(-time.Second))
 	return n
 }
 
@@ -68,7 +68,12 @@ func (n *Node) NoteTime(reading int64) { n.clock.reach(time.Duration(reading) * 
 
 // Redial has the node's connections replaced as they fall idle, at most once a second.
 func (n *Node) Redial() {
-	if last, now := n.redialedAt.Load(), time.Duration(Present()).Milliseconds(); now-last >= 1000 && n.redialedAt.CompareAndSwap(last, now) {
+	last, now := Instant(n.redialedAt.Load()), Present()
+	if now.Sub(last) < time.Second {
+		return
+	}
+	isFirst := n.redialedAt.CompareAndSwap(int64(last), int64(now))
+	if isFirst {
 		n.generation.Add(1)
 	}
 }
